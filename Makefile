@@ -1,0 +1,45 @@
+# Builds the three programs into build/. VARIANT=asan or tsan builds into build/<variant>/.
+
+VARIANT ?=
+OUT := build$(if $(VARIANT),/$(VARIANT))
+
+CFLAGS ?= -O2 -g
+FLAGS_asan := -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
+FLAGS_tsan := -O1 -fsanitize=thread
+WARNINGS := -Wall -Wextra $(if $(CI),-Werror)
+STRICT := -Wconversion -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wvla
+LANGUAGE := -std=gnu11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -I. -isystem /usr/include/fuse3
+COMPILE = $(CC) $(LANGUAGE) -pthread $(CPPFLAGS) $(CFLAGS) $(FLAGS_$(VARIANT)) $(WARNINGS) -MMD -MP
+LINK = $(CC) -pthread $(CFLAGS) $(FLAGS_$(VARIANT)) $(LDFLAGS)
+LDLIBS := -luring -lxxhash
+
+objects = $(patsubst %.c,$(OUT)/obj/%.o,$(filter-out %/main.c,$(wildcard $(1)/*.c)))
+archives = $(patsubst %,$(OUT)/lib/%.a,$(1))
+ENGINE := $(call archives,fs kv vlog base)
+
+.PHONY: all clean
+.SECONDARY:
+.SECONDEXPANSION:
+.DELETE_ON_ERROR:
+
+all: $(OUT)/shalefs $(OUT)/mkfs.shalefs $(OUT)/fsck.shalefs
+
+$(OUT)/shalefs: $(OUT)/obj/fs/cli/main.o $(call archives,fs/cli fs/fuse) $(ENGINE)
+	$(LINK) -o $@ $^ -lfuse3 $(LDLIBS)
+
+$(OUT)/%.shalefs: $(OUT)/obj/%/main.o $(OUT)/lib/%.a $(ENGINE)
+	$(LINK) -o $@ $^ $(LDLIBS)
+
+$(OUT)/lib/%.a: $$(call objects,$$*)
+	@mkdir -p $(@D) && rm -f $@
+	$(AR) rcs $@ $^
+
+$(OUT)/obj/%.o: %.c
+	@mkdir -p $(@D)
+	$(COMPILE) $(if $(filter tests/%,$<),,$(STRICT)) -c -o $@ $<
+
+clean:
+	rm -rf build
+
+include tests/tests.mk
+-include $(shell find $(OUT)/obj -name '*.d' 2>/dev/null)

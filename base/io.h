@@ -1,0 +1,131 @@
+/* The one way out to the host: the files of one flat directory, the clocks, and random bytes. The
+ * real host (base/host.h) and the tests' simulated disk both stand behind it (base/io_ops.h).
+ *
+ * Every call is thread-safe and returns 0 or a negative errno. Buffers, offsets and lengths are
+ * multiples of IO_BLOCK. Nothing is durable until a sync says so: io_sync() covers one file's
+ * finished writes, size and holes, and io_sync_dir() covers creates, renames and unlinks.
+ *
+ * A failed write or sync is final. It is reported once, returns -EIO, and from then on every call
+ * that would change or sync the store returns -EROFS. */
+#pragma once
+
+#include <stdatomic.h>
+#include <time.h>
+
+#include "base/msg.h"
+
+enum { IO_BLOCK = 4096, IO_NAME_MAX = 64 };
+
+struct io;
+struct io_file;
+
+/* Every file must be closed first. Releases the lock. */
+void io_free(struct io *io);
+
+const struct msg_sink *io_messages(const struct io *io);
+
+/* True once a write or sync has failed, or io_fail() was called. */
+bool io_has_failed(const struct io *io);
+
+/* Makes the store read-only for another reason that leaves it unsafe to change. */
+void io_fail(struct io *io, const char *reason);
+
+/* A server sets this hook to put another thread on duty while this one waits. The host calls it
+ * before slow calls; the layers above call io_will_block() before they wait on one another. */
+void io_on_block(struct io *io, void (*hook)(void *context), void *context);
+void io_will_block(struct io *io);
+
+uint64_t io_now_ns(struct io *io); /* monotonic */
+struct timespec io_wall_time(struct io *io);
+int io_random(struct io *io, void *bytes, size_t len);
+
+/* Memory for reads and writes, or NULL. Release it with free(). */
+void *io_alloc(size_t len);
+
+/* ---- The directory ---- */
+
+struct io_stat {
+    uint64_t size_bytes, allocated_bytes;
+};
+
+/* Calls `visit` for each entry, in no order, and stops with its result if that is not 0. `visit`
+ * may unlink or rename the entry that it is given. */
+int io_list(struct io *io, int (*visit)(void *context, const char *name), void *context);
+int io_stat(struct io *io, const char *name, struct io_stat *stat_out);
+int io_rename(struct io *io, const char *from, const char *to); /* replaces `to` */
+int io_unlink(struct io *io, const char *name);
+
+struct io_host_space {
+    uint64_t total_bytes, available_bytes;
+};
+
+int io_host_space(struct io *io, struct io_host_space *space_out);
+
+/* ---- Files ---- */
+
+enum io_mode {
+    /* Any number may be held: descriptors are closed and reopened behind the handle. So the file
+     * must keep its name for as long as the handle is read from. */
+    IO_READ,
+    IO_WRITE,  /* and read */
+    IO_CREATE, /* as IO_WRITE; -EEXIST if the name is taken */
+};
+
+int io_open(struct io *io, const char *name, enum io_mode mode, struct io_file **file_out);
+void io_close(struct io_file *file); /* takes NULL */
+int io_file_stat(struct io_file *file, struct io_stat *stat_out);
+
+/* Reads all of `len`. What lies past the end of the file reads as zeros, for checksums to judge. */
+int io_read(struct io_file *file, void *bytes, size_t len, uint64_t offset);
+
+/* Writes all of `len`, into space that io_allocate() has secured. */
+int io_write(struct io_file *file, const void *bytes, size_t len, uint64_t offset);
+
+/* Secures a range on the host, growing the file and keeping the bytes that it has. Returns -ENOSPC,
+ * which is not final, with the size as it was. */
+int io_allocate(struct io_file *file, uint64_t offset, uint64_t len);
+
+/* Returns a range to the host; it then reads as zeros. -EOPNOTSUPP if the host cannot. */
+int io_punch(struct io_file *file, uint64_t offset, uint64_t len);
+int io_truncate(struct io_file *file, uint64_t size_bytes);
+
+/* Each sync says what it protects, so that a test can leave out one kind and see it missed. */
+enum io_sync_site {
+    IO_SYNC_FORMAT,     /* superblocks, and the names in a new store */
+    IO_SYNC_LOG,        /* groups, before a commit is reported */
+    IO_SYNC_LOG_NAME,   /* a new segment's name, likewise */
+    IO_SYNC_REPLAYED,   /* what a mount replayed, before it builds on it */
+    IO_SYNC_TABLE,      /* a table, before the manifest names it */
+    IO_SYNC_TABLE_NAME, /* its name, likewise */
+    IO_SYNC_MANIFEST,   /* each copy, before the other is overwritten or anything is freed */
+    IO_SYNC_PACK,       /* a pack, before it takes its name */
+    IO_SYNC_PACK_NAME,  /* its name, before what it replaces is removed */
+    IO_SYNC_FREED,      /* punches and unlinks, before the ledger records them as done */
+    IO_SYNC_REPAIR,     /* what fsck rebuilt */
+    IO_SYNC_SITES,
+};
+
+int io_sync(struct io_file *file, enum io_sync_site site);
+int io_sync_dir(struct io *io, enum io_sync_site site);
+
+/* ---- Many at once ---- */
+
+struct io_request {
+    struct io_file *file;
+    void *bytes;
+    size_t len;
+    uint64_t offset;
+    bool is_write;
+
+    int result;       /* set by the time that the request is finished */
+    atomic_bool done; /* private */
+};
+
+/* Runs the requests together and waits for all. Returns the first failed one's result. */
+int io_run(struct io *io, struct io_request *requests, size_t count);
+
+/* Starts a request in the background. It must stay in place, with its file open, until one call of
+ * io_finish(), from any thread, has returned its result. */
+void io_start(struct io_request *request);
+bool io_is_done(struct io_request *request); /* if so, io_finish() will not wait */
+int io_finish(struct io_request *request);

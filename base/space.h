@@ -1,0 +1,70 @@
+/* Room on the host. Every file that grows or goes passes through here, so that the cap holds and a
+ * full host is met before a change is accepted.
+ *
+ * The reserve is a number of preallocated files of one size, the unit. When the host or the cap has
+ * no room, work that frees space takes one by renaming it, since a byte that is released may go to
+ * whoever is filling the host. Such a file is a whole unit long and holds stale bytes, so no format
+ * may rely on a file's size or on zeros. Freed room refills the reserve first. Thread-safe. */
+#pragma once
+
+#include "base/io.h"
+
+/* Who asks, in the order in which they are refused as room runs out. */
+enum space_class {
+    SPACE_CREATE,   /* new names: refused while writes still have some room */
+    SPACE_WRITE,    /* never takes from the reserve, and is refused while that is short */
+    SPACE_RELEASE,  /* deletes and the like: may take a part of the reserve */
+    SPACE_INTERNAL, /* flush, compaction and GC: may take all of it */
+};
+
+struct space_config {
+    uint64_t cap_bytes; /* on the whole store, the reserve included; 0 for none */
+    uint64_t unit_bytes;
+    unsigned reserve_units;
+    bool read_only;
+};
+
+struct space;
+
+/* Adds up the store's files and fills the reserve as far as it can; a full host is no error. */
+int space_open(struct io *io, const struct space_config *config, struct space **space_out);
+void space_close(struct space *space); /* takes NULL */
+
+uint64_t space_unit_bytes(const struct space *space);
+
+/* Whether a change of this class may go ahead: 0 or -ENOSPC. Makes no host call while there is
+ * plenty of room; otherwise it looks whether room has come back. */
+int space_admit(struct space *space, enum space_class class);
+
+/* Has the reserve hold this much more than its base, for work that accepted changes will cause. */
+void space_expect(struct space *space, uint64_t bytes);
+
+/* Makes the file `name` with `bytes` secured, open for writing. Only a request of at most one unit
+ * can be met from the reserve. The name is not yet durable. Returns -ENOSPC with nothing made. */
+int space_create(struct space *space, const char *name, uint64_t bytes, enum space_class class,
+                 struct io_file **file_out);
+
+/* Secures the file up to `size_bytes`; never from the reserve. */
+int space_grow(struct space *space, struct io_file *file, uint64_t size_bytes,
+               enum space_class class);
+
+/* Gives back what lies past `size_bytes`, unless the reserve is short and will want the file. */
+int space_trim(struct space *space, struct io_file *file, uint64_t size_bytes);
+
+/* As io_punch(). */
+int space_punch(struct space *space, struct io_file *file, uint64_t offset, uint64_t len);
+
+/* Unlinks the file or moves it to the reserve. No handle on it may be used again. */
+int space_remove(struct space *space, const char *name);
+
+struct space_usage {
+    uint64_t used_bytes;    /* on the host, the reserve included */
+    uint64_t reserve_bytes; /* held now */
+    uint64_t free_bytes;    /* that SPACE_WRITE could still get, under the cap and on the host */
+    bool reserve_is_short;
+};
+
+int space_usage(struct space *space, struct space_usage *usage_out);
+
+/* True for the names of the reserve's files. */
+bool space_owns_name(const char *name);

@@ -1,0 +1,28 @@
+/* Long work on a mounted filesystem. Each call does a bounded piece and moves a cursor, so that the
+ * caller can show progress, and stop at any point. */
+#pragma once
+
+#include "fs/fs.h"
+
+/* All zero is the start. */
+struct fs_scrub {
+    uint64_t table_cursor;
+    uint64_t ino, window;
+    bool tree_done, finished;
+    uint64_t checked_bytes, total_bytes;
+};
+
+/* Reads the next part of the store from the host and verifies it, as a job of the lowest class.
+ * Appends a line of text to `damage` for each thing found damaged, naming files by path. */
+int fs_scrub_step(struct fs *fs, struct fs_scrub *scrub, struct buf *damage);
+
+/* Set `ino`, and the rest to zero. */
+struct fs_defrag {
+    uint64_t ino, offset;
+    bool finished;
+    uint64_t rewritten_bytes;
+};
+
+/* Rewrites the next part of a file in order if it is scattered. Contents and times do not change.
+ */
+int fs_defrag_step(struct fs *fs, struct fs_defrag *defrag);

@@ -1,0 +1,32 @@
+/* Space as the tree's user sees it. Garbage is collected in the background, unasked; these calls
+ * hurry it and report on it. None may be called with a lock that a background job takes. */
+#pragma once
+
+#include "kv/kv.h"
+
+struct kv_space {
+    uint64_t total_bytes;     /* the cap, or what is used plus what the host has free */
+    uint64_t used_bytes;      /* on the host */
+    uint64_t garbage_bytes;   /* of those, dead and still to be collected */
+    uint64_t available_bytes; /* that writes can count on, garbage included */
+};
+
+int kv_space(struct kv *kv, struct kv_space *space_out);
+
+/* For a writer that got -ENOSPC: collects until room has come back. Returns 0 if another try is
+ * worthwhile, and -ENOSPC if there is nothing left to collect. */
+int kv_reclaim(struct kv *kv);
+
+struct kv_collection {
+    bool finished;
+    int result;
+    uint64_t spans_done, spans_total;
+    uint64_t freed_bytes, copied_bytes;
+};
+
+/* Starts a thorough collection of all that is dead now, or joins one under way. It trusts no hole
+ * to be still there, so it also shrinks a store that was copied with its holes filled in. */
+int kv_collect_start(struct kv *kv);
+
+/* Waits a short while for the collection to advance, and says how far it is. */
+void kv_collect_poll(struct kv *kv, struct kv_collection *state_out);

@@ -1,0 +1,65 @@
+/* Inside kv: what the tree and the collector offer each other.
+ *
+ * Each flush and compaction that kills bytes of the log writes them as a garbage run: sorted,
+ * coalesced ranges, in files that the same manifest update publishes. A flush's run has the ranges
+ * that its batches dropped and the log's overhead up to the new replay point. So whatever a run
+ * names is durably dead and behind the replay point, and only readers can still reach it. */
+#pragma once
+
+#include "kv/kv.h"
+
+/* ---- From the tree ---- */
+
+struct garbage_backlog {
+    uint64_t files, bytes;    /* published, and not yet retired */
+    uint64_t unflushed_bytes; /* dropped by batches that no table holds yet */
+    uint64_t oldest_file;     /* if there are any */
+};
+
+void garbage_backlog(struct kv *kv, struct garbage_backlog *backlog_out);
+
+/* The published file after `file`, or 0. Start from 0. */
+uint64_t garbage_next_file(struct kv *kv, uint64_t file);
+
+/* Appends the ranges in one file, as struct vlog_range in address order. */
+int garbage_read(struct kv *kv, uint64_t file, struct buf *ranges);
+
+/* Syncs the log, which makes the caller's record of their ranges durable, then removes the files.
+ */
+int garbage_retire(struct kv *kv, const uint64_t *files, size_t count);
+
+/* Starts a new epoch of readers, once the last one is drained. garbage_is_drained() then says
+ * whether every pin, get and iterator from before that call has ended. Neither waits. */
+void garbage_start_epoch(struct kv *kv);
+bool garbage_is_drained(struct kv *kv);
+
+/* The collector keeps its ledger under KV_RESERVED_PREFIX. It commits with SPACE_INTERNAL, which
+ * admits those keys, keeps values inline, never stalls and does not count as client activity. It
+ * reads with kv_get(), and with iterators whose `to` is given. */
+
+struct tree_parts {
+    struct io *io;
+    struct sched *sched;
+    struct space *space;
+    const struct kv_options *options;
+};
+
+struct tree_parts tree_parts(struct kv *kv);
+vlog_addr tree_replay_addr(struct kv *kv);
+uint64_t tree_last_client_commit_ns(struct kv *kv);
+
+/* Asks for a flush of everything committed so far, without waiting for it. */
+void tree_request_flush(struct kv *kv);
+
+/* ---- From the collector ---- */
+
+struct gc;
+
+/* Called last in kv_open(), for read-only stores too, and first in kv_close(). */
+int gc_open(struct kv *kv, struct gc **gc_out);
+void gc_close(struct gc *gc);
+
+/* A garbage run was published. */
+void gc_notify(struct gc *gc);
+
+struct gc *tree_gc(struct kv *kv);

@@ -1,0 +1,105 @@
+/* An ordered map of byte strings: an LSM tree over the value log.
+ *
+ * After a crash it is what some prefix of the committed batches left. That prefix holds all that
+ * was committed before the last kv_sync() that returned, and all that is a second old. Damage gives
+ * -EIO. After a failed host write every change gives -EROFS, and reads go on. Thread-safe. */
+#pragma once
+
+#include "base/sched.h"
+#include "kv/batch.h"
+#include "kv/super.h"
+
+/* A zero takes the default. */
+struct kv_options {
+    uint64_t memory_bytes;   /* for memtables, caches and log buffers together */
+    bool read_only;          /* replays into memory, and changes nothing on the host */
+    size_t inline_max_bytes; /* larger values go to the log; 1280 by default */
+
+    /* For tests and benchmarks. */
+    uint64_t memtable_bytes;
+    uint64_t log_span_bytes; /* flush once replay would have this much log to read */
+    uint64_t level1_bytes;
+    unsigned level0_runs;
+    bool no_gc;
+};
+
+struct kv;
+
+/* Makes an empty store in an empty directory. The superblock comes last. */
+int kv_format(struct io *io, const struct super *super, struct why *why);
+
+/* True for every name that a store may hold. */
+bool kv_owns_name(const char *name);
+
+/* The caller holds the store's lock. Fails as super_read() does, or with -EUCLEAN for damage. */
+int kv_open(struct io *io, struct sched *sched, const struct kv_options *options,
+            struct kv **kv_out, struct why *why);
+
+/* Makes everything durable, leaves nothing to replay if there is room, and frees `kv`. An error
+ * means that some changes may not be durable. */
+int kv_close(struct kv *kv);
+
+const struct super *kv_super(const struct kv *kv);
+
+/* ---- Changing ---- */
+
+/* The most that a batch may hold, counted as vlog_max_entry_bytes() does. */
+size_t kv_max_batch_bytes(const struct kv *kv);
+
+/* Applies the batch, or on any error does nothing. It may wait for flushes and compactions, but not
+ * for GC: on -ENOSPC see kv_reclaim() in kv/collect.h. The batch must be cleared before reuse. */
+int kv_commit(struct kv *kv, struct kv_batch *batch, enum space_class class);
+
+/* Makes every batch committed so far durable. */
+int kv_sync(struct kv *kv);
+
+/* Moves every batch committed so far into tables, and the replay point past them. */
+int kv_checkpoint(struct kv *kv);
+
+/* Checkpoints, then merges the whole tree into one level. */
+int kv_compact(struct kv *kv);
+
+/* ---- Reading ---- */
+
+/* Replaces the contents of `value_out`. Returns -ENOENT if the key is absent. */
+int kv_get(struct kv *kv, struct slice key, struct buf *value_out);
+
+uint64_t kv_counter(struct kv *kv, unsigned counter);
+
+/* Walks the keys in [from, to) in order, as they were when it was made. An empty `to` ends at the
+ * reserved keys. It holds back memory and GC, so it should not live long. Not thread-safe. */
+struct kv_iter;
+
+int kv_iter_new(struct kv *kv, struct slice from, struct slice to, struct kv_iter **iter_out);
+void kv_iter_free(struct kv_iter *iter); /* takes NULL */
+
+/* Steps to the next key, the first on the first call. Returns 1, 0 at the end, or an error. Keys
+ * and values last until the next step. */
+int kv_iter_next(struct kv_iter *iter, struct slice *key_out);
+int kv_iter_value(struct kv_iter *iter, struct slice *value_out);
+
+/* A blob that a key pointed at after kv_pin() stays readable until kv_unpin(), even if it is
+ * dropped meanwhile. Neither call waits. */
+struct kv_pin {
+    unsigned epoch;
+};
+
+struct kv_pin kv_pin(struct kv *kv);
+void kv_unpin(struct kv *kv, struct kv_pin pin);
+
+/* For reading blobs. Only the tree appends to it. */
+struct vlog *kv_log(struct kv *kv);
+
+enum { KV_LEVELS = 7 };
+
+struct kv_stats {
+    uint64_t batches, flushes, compactions, flushed_bytes, compacted_bytes, stalled_ns;
+    uint64_t cache_hits, cache_misses;
+    uint64_t replayed_batches; /* by this open */
+    uint64_t value_bytes;      /* of blobs and large values that are not dead */
+    struct {
+        uint64_t tables, bytes, entries, tombstones;
+    } levels[KV_LEVELS];
+};
+
+void kv_stats(struct kv *kv, struct kv_stats *stats_out);

@@ -1,0 +1,55 @@
+/* Giving the log's space back. The caller decides what is dead, and promises that nothing can reach
+ * it any more, replay included. One thread at a time calls these, beside any readers and writers.
+ *
+ * The log's addresses are held by spans, which do not overlap. A span is a segment, or a pack: the
+ * live ranges of an interval, copied into a new file with a map from address to offset. A pack's
+ * name gives its interval and generation, and for each address the newest file wins, so a pack
+ * takes effect in the one rename that publishes it. */
+#pragma once
+
+#include "vlog/vlog.h"
+
+struct vlog_span {
+    vlog_addr start, end;
+    bool is_pack;
+    bool is_open; /* still being appended to */
+};
+
+/* The first span that ends after `addr`. Returns false if there is none. */
+bool vlog_next_span(struct vlog *log, vlog_addr addr, struct vlog_span *span_out);
+
+/* What the span's file takes on the host. */
+int vlog_span_host_bytes(struct vlog *log, const struct vlog_span *span, uint64_t *bytes_out);
+
+/* Whether the log has a place for all of `range`: within a segment's size, or in a pack's map. It
+ * says nothing of holes or contents. Returns 0, -ENOENT, or an error from reading the map. */
+int vlog_holds(struct vlog *log, struct vlog_range range);
+
+/* Punches the whole blocks within each range, all in one span, and syncs the holes. In a pack those
+ * are the blocks of its file that hold only bytes of that range. -EOPNOTSUPP if the host cannot. */
+int vlog_punch(struct vlog *log, const struct vlog_range *ranges, size_t count);
+
+/* Removes a span that is wholly dead, durably. With `recycle`, a segment without holes may be kept
+ * as one of a few spares: appending into blocks that were written before makes syncs cheaper. */
+int vlog_drop_span(struct vlog *log, const struct vlog_span *span, bool recycle);
+
+/* Removes the spares, and gives back what the open segment has secured beyond a little. */
+int vlog_shed_spares(struct vlog *log);
+
+/* Repacking, in bounded steps: begin, add the live ranges in address order, then commit or abort.
+ * Readers see the right bytes throughout. */
+struct vlog_repack;
+
+/* `capacity_bytes` bounds the new file; up to one unit of space may come from the reserve. */
+int vlog_repack_begin(struct vlog *log, vlog_addr start, uint64_t capacity_bytes,
+                      struct vlog_repack **repack_out);
+
+/* Copies as much of the ranges as fits, and sets `*reached_out` to the address up to which all are
+ * copied. Whole blocks stay block-aligned. */
+int vlog_repack_add(struct vlog_repack *repack, const struct vlog_range *ranges, size_t count,
+                    vlog_addr *reached_out);
+
+/* Publishes the pack as the holder of [start, end), which touches no open span, and removes every
+ * file that now holds no address. Frees `repack` whatever the result. */
+int vlog_repack_commit(struct vlog_repack *repack, vlog_addr end);
+void vlog_repack_abort(struct vlog_repack *repack);

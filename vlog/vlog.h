@@ -1,0 +1,131 @@
+/* The value log, which is also the only write-ahead log.
+ *
+ * The log is one space of byte addresses, cut into segment files. An entry is a batch (opaque
+ * bytes that replay hands back) with the values that it points at. Entries gather in a group, which
+ * goes to the host in one write. After a crash the log is a prefix of its entries, each one whole.
+ *
+ * An address never changes and is never used again. Every address is either part of a value or
+ * overhead, and each byte of overhead is reported exactly once, so the caller can account for all.
+ * Values are checksummed by whoever holds the pointer to them. Thread-safe unless stated. */
+#pragma once
+
+#include "base/codec.h"
+#include "base/space.h"
+
+typedef uint64_t vlog_addr; /* 0 is never an address */
+
+struct vlog_range {
+    vlog_addr addr;
+    uint64_t len;
+};
+
+/* A boundary between groups, from which replay can start. */
+struct vlog_point {
+    vlog_addr addr;
+    uint64_t chain; /* the checksum of the group before it */
+};
+
+struct vlog_config {
+    struct io *io;
+    struct space *space;
+    uint64_t salt;          /* the store's secret seed for checksums */
+    uint64_t segment_bytes; /* a power of two, 256 KiB or more */
+    uint64_t memory_bytes;  /* for groups in flight and read-ahead */
+    bool read_only;
+};
+
+struct vlog;
+
+/* ---- Opening ---- */
+
+/* Where the log of a new store starts. */
+struct vlog_point vlog_origin(uint64_t segment_bytes);
+
+struct vlog_replay {
+    struct vlog_point from;
+    int (*batch)(void *context, struct slice batch); /* in order; an error ends the open */
+    void *context;
+    /* For fsck: where damage would refuse the open, end the log there and call this. */
+    void (*cut_at_damage)(void *context, vlog_addr addr);
+};
+
+/* Replays the log, dropping a torn tail. Unless it is read-only it then syncs what it replayed, and
+ * will append in a new segment, so it needs no room. Returns -EUCLEAN for damage to a header or
+ * batch that is known to have been synced. */
+int vlog_open(const struct vlog_config *config, const struct vlog_replay *replay,
+              struct vlog **log_out, struct why *why);
+
+/* Waits for writes in flight. What was not synced may be lost. Takes NULL. */
+void vlog_close(struct vlog *log);
+
+/* ---- Writing ---- */
+
+/* A value whose length is a multiple of IO_BLOCK lies on block boundaries; others are packed. */
+struct vlog_value {
+    struct slice bytes; /* not empty */
+    vlog_addr addr;     /* set by vlog_append() */
+};
+
+struct vlog_entry {
+    struct vlog_value *values;
+    size_t value_count;
+    struct slice batch;
+    /* Called once the values have addresses and before the batch is copied, to write them into it.
+     * Must not call the log. May be NULL. */
+    void (*bind)(struct vlog_entry *entry);
+};
+
+/* The most that one entry may hold: values, each rounded up to IO_BLOCK, plus the batch. It is
+ * 1.25 MiB with segments of 4 MiB and more, and never under 96 KiB. */
+size_t vlog_max_entry_bytes(const struct vlog *log);
+
+/* Appends an entry. Its values can be read at once, and it is durable after a later vlog_sync().
+ * Waits while too many groups are in flight. On any error (-ENOSPC, -E2BIG, -EROFS) nothing was
+ * appended. */
+int vlog_append(struct vlog *log, struct vlog_entry *entry, enum space_class class);
+
+/* Makes every entry appended so far durable. Callers share one write and one flush, and with
+ * nothing new to sync it makes no host call. */
+int vlog_sync(struct vlog *log);
+
+/* For a log going idle: syncs, then writes and syncs an empty group that vouches for the last real
+ * one, so that damage to that is not taken for a torn tail. Does nothing if no entry since the last
+ * vlog_mark() is left to vouch for, or if there is no room. */
+int vlog_vouch(struct vlog *log);
+
+/* Ends the open group, without waiting for I/O, and gives the point after it. Appends to
+ * `overhead`, as struct vlog_range in address order, all overhead between the previous mark (or the
+ * replay's start) and this one: headers, batches, padding, torn tails and the unused ends of
+ * segments. Returns -ENOMEM with no mark made. */
+int vlog_mark(struct vlog *log, struct vlog_point *point_out, struct buf *overhead);
+
+/* Has the next group start a new segment, so that the open one can be collected after a mark. */
+void vlog_leave_segment(struct vlog *log);
+
+/* The address past the last entry. Takes no lock. */
+vlog_addr vlog_end(const struct vlog *log);
+
+/* ---- Reading ---- */
+
+struct vlog_read {
+    vlog_addr addr;
+    size_t len;
+    void *bytes; /* read into directly if it, `addr` and `len` are block-aligned */
+    int result;  /* 0, -ENOMEM, or -EIO, also for an address that no file holds */
+};
+
+/* Reads the ranges, all in flight together, and returns the first failed one's result. A run of
+ * reads that moves forward along the log is served from read-ahead. */
+int vlog_read(struct vlog *log, struct vlog_read *reads, size_t count);
+
+/* As vlog_read(), but from the host and never from read-ahead: for checking what is stored. */
+int vlog_read_stored(struct vlog *log, struct vlog_read *reads, size_t count);
+
+/* True for the names of the log's files. */
+bool vlog_owns_name(const char *name);
+
+struct vlog_stats {
+    uint64_t groups, syncs, written_bytes, read_bytes, punched_bytes, repacked_bytes;
+};
+
+void vlog_stats(struct vlog *log, struct vlog_stats *stats_out);
