@@ -1,0 +1,86 @@
+/* Inside kv: one version of one key, and the cursor that walks such entries. Entries are ordered by
+ * key, and within a key from the highest sequence number down. */
+#pragma once
+
+#include "base/checksum.h"
+#include "kv/batch.h"
+
+#define SEQ_LATEST UINT64_MAX
+
+enum entry_kind { ENTRY_INLINE, ENTRY_POINTER, ENTRY_TOMBSTONE, ENTRY_KINDS };
+
+/* A value that lies in the log. */
+struct value_pointer {
+    vlog_addr addr;
+    uint32_t len;      /* 1 to KV_VALUE_MAX */
+    uint32_t checksum; /* checksum32() of the value */
+};
+
+struct entry {
+    struct slice key; /* at most KV_KEY_MAX bytes */
+    uint64_t seq;
+    enum entry_kind kind;
+    struct slice value;           /* at most KV_VALUE_MAX bytes; empty unless ENTRY_INLINE */
+    struct value_pointer pointer; /* for ENTRY_POINTER */
+};
+
+static inline int entry_compare(const struct entry *a, const struct entry *b)
+{
+    return slice_compare(a->key, b->key) ?: (a->seq < b->seq) - (a->seq > b->seq);
+}
+
+/* Tables store filters of this hash, so it is part of the format. */
+static inline uint64_t key_hash(struct slice key)
+{
+    return checksum64(key, 0);
+}
+
+/* Asks for the newest version of a key that is no newer than `seq`. One serves a whole get. */
+struct lookup {
+    struct slice key;
+    uint64_t seq, hash;
+};
+
+static inline struct lookup lookup_of(struct slice key, uint64_t seq)
+{
+    return (struct lookup){key, seq, key_hash(key)};
+}
+
+/* Yields every version that its source holds, in order. It starts nowhere: seek first. Once `err`
+ * is set it stays, and `valid` stays false. Not thread-safe. */
+struct cursor {
+    const struct cursor_ops *ops;
+    struct entry entry; /* if `valid`; its bytes last until the cursor moves */
+    bool valid;
+    int err;
+};
+
+struct cursor_ops {
+    void (*seek)(struct cursor *cursor, struct slice key);
+    void (*next)(struct cursor *cursor);
+    void (*free)(struct cursor *cursor);
+};
+
+/* Goes to the newest version of the first key that is not below `key`; an empty key is the start.
+ * `key` must not be the cursor's own. Returns `valid`. */
+static inline bool cursor_seek(struct cursor *cursor, struct slice key)
+{
+    if (!cursor->err)
+        cursor->ops->seek(cursor, key);
+    return cursor->valid;
+}
+
+/* Returns `valid`. */
+static inline bool cursor_next(struct cursor *cursor)
+{
+    if (cursor->valid)
+        cursor->ops->next(cursor);
+    return cursor->valid;
+}
+
+/* Takes NULL. */
+static inline void cursor_free(struct cursor *cursor)
+{
+    if (cursor)
+        cursor->ops->free(cursor);
+}
