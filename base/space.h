@@ -39,6 +39,9 @@ int space_admit(struct space *space, enum space_class class);
 /* Has the reserve hold this much more than its base, for work that accepted changes will cause. */
 void space_expect(struct space *space, uint64_t bytes);
 
+/* Gives back what the reserve still holds for work that is no longer expected. */
+int space_shed(struct space *space);
+
 /* Makes the file `name` with `bytes` secured, open for writing. Only a request of at most one unit
  * can be met from the reserve. The name is not yet durable. Returns -ENOSPC with nothing made. */
 int space_create(struct space *space, const char *name, uint64_t bytes, enum space_class class,
@@ -51,7 +54,7 @@ int space_grow(struct space *space, struct io_file *file, uint64_t size_bytes,
 /* Gives back what lies past `size_bytes`, unless the reserve is short and will want the file. */
 int space_trim(struct space *space, struct io_file *file, uint64_t size_bytes);
 
-/* As io_punch(). */
+/* As io_punch(), or -EBUSY if the reserve is short and will want the file whole. */
 int space_punch(struct space *space, struct io_file *file, uint64_t offset, uint64_t len);
 
 /* Unlinks the file or moves it to the reserve. No handle on it may be used again. */
@@ -65,6 +68,12 @@ struct space_usage {
 };
 
 int space_usage(struct space *space, struct space_usage *usage_out);
+
+/* a - b, for sizes that cannot be negative. */
+static inline uint64_t less_or_zero(uint64_t a, uint64_t b)
+{
+    return a > b ? a - b : 0;
+}
 
 /* True for the names of the reserve's files. */
 bool space_owns_name(const char *name);
