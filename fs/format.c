@@ -1,0 +1,380 @@
+/* The codecs of fs/format.h. docs/format.md gives the same layouts as tables. */
+#include "fs/format.h"
+
+#include <assert.h>
+#include <errno.h>
+
+enum {
+    TYPE_SHIFT = 12, /* a file type is stored as the top four bits of its mode */
+    RUN_IS_SHORT = 1,
+    WINDOW_ENCODED_MAX = 512,
+};
+
+#define ADDR_END ((uint64_t)1 << 63)
+
+static bool is_file_type(uint32_t type)
+{
+    return type == S_IFREG || type == S_IFDIR || type == S_IFLNK || type == S_IFCHR ||
+           type == S_IFBLK || type == S_IFIFO || type == S_IFSOCK;
+}
+
+static bool is_ino(uint64_t ino)
+{
+    return ino >= FS_ROOT && ino < FS_INO_END;
+}
+
+/* ---- Keys ---- */
+
+struct slice key_plain(struct key *key, uint64_t ino, enum key_type type)
+{
+    if (type == KEY_ORPHAN) {
+        key->bytes[0] = KEY_ORPHAN;
+        store_be64(key->bytes + 1, ino);
+    } else {
+        store_be64(key->bytes, ino);
+        key->bytes[8] = (uint8_t)type;
+    }
+    key->len = 9;
+    return key_slice(key);
+}
+
+struct slice key_named(struct key *key, uint64_t ino, enum key_type type, struct slice name)
+{
+    assert(name.len <= FS_NAME_MAX);
+    key_plain(key, ino, type);
+    if (name.len)
+        memcpy(key->bytes + key->len, name.data, name.len);
+    key->len += name.len;
+    return key_slice(key);
+}
+
+struct slice key_numbered(struct key *key, uint64_t ino, enum key_type type, uint64_t number)
+{
+    key_plain(key, ino, type);
+    store_be64(key->bytes + key->len, number);
+    key->len += 8;
+    return key_slice(key);
+}
+
+int name_check(struct slice name)
+{
+    if (name.len > FS_NAME_MAX)
+        return -ENAMETOOLONG;
+    if (!name.len || memchr(name.data, '/', name.len) || memchr(name.data, '\0', name.len))
+        return -EINVAL;
+    return slice_starts_with(slice_of_text(".."), name) ? -EINVAL : 0;
+}
+
+static bool take_key_suffix(struct reader *in, struct key_parts *parts)
+{
+    switch (parts->type) {
+    case KEY_INODE:
+        return true;
+    case KEY_XATTR:
+        parts->name = take_bytes(in, in->rest.len);
+        return parts->name.len && parts->name.len <= FS_XATTR_NAME_MAX &&
+               !memchr(parts->name.data, '\0', parts->name.len);
+    case KEY_NAME:
+        parts->name = take_bytes(in, in->rest.len);
+        return !name_check(parts->name);
+    case KEY_SLOT:
+        parts->number = take_be64(in);
+        return parts->number >= FS_FIRST_SLOT && parts->number < FS_SLOT_END;
+    case KEY_WINDOW:
+        parts->number = take_be64(in);
+        return parts->number < FS_WINDOW_END;
+    default:
+        return false;
+    }
+}
+
+bool key_decode(struct slice key, struct key_parts *parts_out)
+{
+    struct reader in = reader_of(key);
+
+    *parts_out = (struct key_parts){0};
+    if (key.len && key.data[0] == KEY_ORPHAN) {
+        parts_out->type = take_u8(&in);
+        parts_out->ino = take_be64(&in);
+    } else {
+        parts_out->ino = take_be64(&in);
+        parts_out->type = take_u8(&in);
+        if (!take_key_suffix(&in, parts_out))
+            return false;
+    }
+    return reader_finished(&in) && is_ino(parts_out->ino);
+}
+
+/* ---- Inodes ---- */
+
+/* Seconds are stored as a wrapping difference from `base_s`, which is short for a young file. */
+static void put_time(struct buf *out, struct timespec time, time_t base_s)
+{
+    buf_put_signed(out, (int64_t)((uint64_t)time.tv_sec - (uint64_t)base_s));
+    buf_put_le32(out, (uint32_t)time.tv_nsec);
+}
+
+static struct timespec take_time(struct reader *in, time_t base_s)
+{
+    struct timespec time;
+
+    time.tv_sec = (time_t)((uint64_t)take_signed(in) + (uint64_t)base_s);
+    time.tv_nsec = take_le32(in);
+    in->bad |= (uint64_t)time.tv_nsec >= SECOND_NS;
+    return time;
+}
+
+static uint32_t take_u32(struct reader *in)
+{
+    return (uint32_t)take_at_most(in, UINT32_MAX);
+}
+
+static void put_file_fields(struct buf *out, const struct inode *inode)
+{
+    buf_put_varint(out, inode->size);
+    buf_put_varint(out, inode->blocks);
+    buf_put_varint(out, inode->generation);
+    buf_put_varint(out, inode->cut_count);
+    for (unsigned i = 0; i < inode->cut_count; i++) {
+        buf_put_varint(out, inode->cuts[i].generation);
+        buf_put_varint(out, inode->cuts[i].first);
+        buf_put_varint(out, inode->cuts[i].end);
+    }
+    buf_put_sized(out, inode->data);
+}
+
+static bool take_file_fields(struct reader *in, struct inode *inode)
+{
+    inode->size = take_at_most(in, FS_SIZE_MAX);
+    inode->blocks = take_at_most(in, blocks_in(FS_SIZE_MAX));
+    inode->generation = take_at_most(in, INT64_MAX);
+    inode->cut_count = (unsigned)take_at_most(in, FS_CUTS_MAX);
+    for (unsigned i = 0; i < inode->cut_count; i++) {
+        struct cut *cut = &inode->cuts[i];
+        cut->generation = take_at_most(in, inode->generation);
+        cut->first = take_varint(in);
+        cut->end = take_at_most(in, FS_WINDOW_END);
+        if (cut->first >= cut->end)
+            return false;
+    }
+    inode->data = take_sized(in);
+    return inode->data.len <= (inode->size <= FS_INLINE_MAX ? inode->size : 0);
+}
+
+void inode_encode(const struct inode *inode, struct buf *out)
+{
+    buf_put_varint(out, inode->flags);
+    buf_put_varint(out, inode->mode);
+    buf_put_varint(out, inode->nlink);
+    buf_put_varint(out, inode->uid);
+    buf_put_varint(out, inode->gid);
+    put_time(out, inode->btime, 0);
+    put_time(out, inode->atime, inode->btime.tv_sec);
+    put_time(out, inode->mtime, inode->btime.tv_sec);
+    put_time(out, inode->ctime, inode->btime.tv_sec);
+    buf_put_varint(out, inode->parent);
+    buf_put_varint(out, inode->xattr_bytes);
+
+    if (S_ISREG(inode->mode)) {
+        put_file_fields(out, inode);
+    } else if (S_ISDIR(inode->mode)) {
+        buf_put_varint(out, inode->entries);
+        buf_put_varint(out, inode->next_slot);
+    } else if (S_ISLNK(inode->mode)) {
+        buf_put_sized(out, inode->data);
+    } else if (S_ISCHR(inode->mode) || S_ISBLK(inode->mode)) {
+        buf_put_varint(out, inode->rdev);
+    }
+}
+
+static bool take_fields_of_type(struct reader *in, struct inode *inode)
+{
+    if (S_ISREG(inode->mode))
+        return take_file_fields(in, inode);
+    if (S_ISDIR(inode->mode)) {
+        inode->entries = take_at_most(in, FS_SLOT_END);
+        inode->next_slot = take_at_most(in, FS_SLOT_END);
+        return inode->next_slot >= FS_FIRST_SLOT && is_ino(inode->parent);
+    }
+    if (S_ISLNK(inode->mode)) {
+        inode->data = take_sized(in);
+        inode->size = inode->data.len;
+        return inode->size && inode->size <= FS_SYMLINK_MAX &&
+               !memchr(inode->data.data, '\0', inode->data.len);
+    }
+    if (S_ISCHR(inode->mode) || S_ISBLK(inode->mode))
+        inode->rdev = take_u32(in);
+    return is_file_type(inode->mode & S_IFMT);
+}
+
+bool inode_decode(uint64_t ino, struct slice value, struct inode *inode_out)
+{
+    struct reader in = reader_of(value);
+    struct inode *inode = inode_out;
+
+    *inode = (struct inode){.ino = ino};
+    inode->flags = (uint32_t)take_at_most(&in, INODE_LINKABLE);
+    inode->mode = (uint32_t)take_at_most(&in, UINT16_MAX);
+    inode->nlink = take_u32(&in);
+    inode->uid = take_u32(&in);
+    inode->gid = take_u32(&in);
+    inode->btime = take_time(&in, 0);
+    inode->atime = take_time(&in, inode->btime.tv_sec);
+    inode->mtime = take_time(&in, inode->btime.tv_sec);
+    inode->ctime = take_time(&in, inode->btime.tv_sec);
+    inode->parent = take_at_most(&in, FS_INO_END - 1);
+    inode->xattr_bytes = take_u32(&in);
+    return take_fields_of_type(&in, inode) && reader_finished(&in);
+}
+
+bool inode_hides(const struct inode *inode, uint64_t index, uint64_t generation)
+{
+    for (unsigned i = 0; i < inode->cut_count; i++) {
+        const struct cut *cut = &inode->cuts[i];
+        if (index >= cut->first && index < cut->end && generation < cut->generation)
+            return true;
+    }
+    return false;
+}
+
+/* ---- Directory entries ---- */
+
+void dentry_put(struct kv_batch *batch, uint64_t dir, const struct dentry *entry)
+{
+    uint8_t storage[FS_NAME_MAX + 4 * VARINT_MAX_BYTES];
+    struct buf value = BUF_OVER(storage);
+    struct key key;
+
+    buf_put_varint(&value, entry->child);
+    buf_put_u8(&value, (uint8_t)(entry->type >> TYPE_SHIFT));
+    size_t common_len = value.len;
+    buf_put_varint(&value, entry->slot);
+    kv_batch_put(batch, key_named(&key, dir, KEY_NAME, entry->name), buf_slice(&value));
+
+    value.len = common_len;
+    buf_put(&value, entry->name.data, entry->name.len);
+    kv_batch_put(batch, key_numbered(&key, dir, KEY_SLOT, entry->slot), buf_slice(&value));
+}
+
+void dentry_delete(struct kv_batch *batch, uint64_t dir, const struct dentry *entry)
+{
+    struct key key;
+
+    kv_batch_delete(batch, key_named(&key, dir, KEY_NAME, entry->name));
+    kv_batch_delete(batch, key_numbered(&key, dir, KEY_SLOT, entry->slot));
+}
+
+bool dentry_decode(const struct key_parts *key, struct slice value, struct dentry *entry_out)
+{
+    struct reader in = reader_of(value);
+    struct dentry *entry = entry_out;
+
+    entry->child = take_varint(&in);
+    entry->type = (uint32_t)take_u8(&in) << TYPE_SHIFT;
+    entry->slot = key->type == KEY_SLOT ? key->number : take_at_most(&in, FS_SLOT_END - 1);
+    entry->name = key->type == KEY_SLOT ? take_bytes(&in, in.rest.len) : key->name;
+    return reader_finished(&in) && is_ino(entry->child) && is_file_type(entry->type) &&
+           entry->slot >= FS_FIRST_SLOT && !name_check(entry->name);
+}
+
+/* ---- Windows ----
+ *
+ * A generation, then runs of blocks that follow one another in the file and in the log:
+ *
+ *   first block:4 | count - 1:4 | flags:8 | [length of the last block] | address | checksums */
+
+static unsigned run_length(const struct window *window, unsigned first)
+{
+    unsigned end = first + 1;
+
+    for (; end < FS_WINDOW_BLOCKS; end++) {
+        const struct block *last = &window->blocks[end - 1];
+        const struct block *next = &window->blocks[end];
+        if (last->len != FS_BLOCK || !next->len || next->blob != last->blob ||
+            next->addr != last->addr + FS_BLOCK)
+            break;
+    }
+    return end - first;
+}
+
+/* Returns where in `out` the address lies. */
+static size_t put_run(struct buf *out, const struct window *window, unsigned first, unsigned count)
+{
+    const struct block *run = &window->blocks[first];
+    uint32_t last_len = run[count - 1].len;
+
+    buf_put_u8(out, (uint8_t)(first << 4 | (count - 1)));
+    buf_put_u8(out, last_len < FS_BLOCK ? RUN_IS_SHORT : 0);
+    if (last_len < FS_BLOCK)
+        buf_put_varint(out, last_len);
+    size_t addr_offset = out->len;
+    buf_put_le64(out, run->addr);
+    for (unsigned i = 0; i < count; i++)
+        buf_put_le32(out, run[i].checksum);
+    return addr_offset;
+}
+
+void window_put(struct kv_batch *batch, uint64_t ino, uint64_t index, const struct window *window)
+{
+    uint8_t storage[WINDOW_ENCODED_MAX];
+    struct buf value = BUF_OVER(storage);
+    size_t addr_offsets[FS_WINDOW_BLOCKS] = {0};
+    bool has_data = false;
+    struct key key;
+
+    buf_put_varint(&value, window->generation);
+    for (unsigned first = 0; first < FS_WINDOW_BLOCKS; first++) {
+        if (!window->blocks[first].len)
+            continue;
+        unsigned count = run_length(window, first);
+        addr_offsets[first] = put_run(&value, window, first, count);
+        has_data = true;
+        first += count - 1;
+    }
+
+    key_numbered(&key, ino, KEY_WINDOW, index);
+    if (!has_data) {
+        kv_batch_delete(batch, key_slice(&key));
+        return;
+    }
+    kv_batch_put(batch, key_slice(&key), buf_slice(&value));
+    for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++)
+        if (addr_offsets[i] && window->blocks[i].blob)
+            kv_batch_bind_blob(batch, window->blocks[i].blob - 1, addr_offsets[i]);
+}
+
+/* `*next` is the first block that the run may hold, and moves past it. */
+static bool take_run(struct reader *in, struct window *window, unsigned *next)
+{
+    uint8_t place = take_u8(in);
+    uint8_t flags = take_u8(in);
+    unsigned first = place >> 4;
+    unsigned count = (place & 15U) + 1;
+    uint64_t last_len = flags == RUN_IS_SHORT ? take_at_most(in, FS_BLOCK - 1) : FS_BLOCK;
+    vlog_addr addr = take_le64(in);
+
+    if (flags > RUN_IS_SHORT || first < *next || first + count > FS_WINDOW_BLOCKS || !last_len ||
+        !addr || addr >= ADDR_END)
+        return false;
+    for (unsigned i = 0; i < count; i++)
+        window->blocks[first + i] = (struct block){
+            .addr = addr + (uint64_t)i * FS_BLOCK,
+            .len = i + 1 < count ? FS_BLOCK : (uint32_t)last_len,
+            .checksum = take_le32(in),
+        };
+    *next = first + count;
+    return true;
+}
+
+bool window_decode(struct slice value, struct window *window_out)
+{
+    struct reader in = reader_of(value);
+    unsigned next = 0;
+
+    *window_out = (struct window){.generation = take_varint(&in)};
+    do {
+        if (!take_run(&in, window_out, &next))
+            return false;
+    } while (in.rest.len);
+    return reader_finished(&in);
+}
