@@ -14,6 +14,8 @@ enum {
 /* All zero is an empty batch. The fields are private. */
 struct kv_batch {
     struct buf ops, values, fixups, copies;
+    size_t put_at, put_len; /* the value of the latest put, in `ops` */
+    size_t longest_value;
     bool invalid;
 };
 

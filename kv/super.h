@@ -33,3 +33,14 @@ int super_read(struct io *io, bool writable, struct super *super_out, unsigned *
 
 /* Durably writes each copy that does not already hold this. */
 int super_write(struct io *io, const struct super *super);
+
+/* ---- The bytes of one copy, which fill one block ---- */
+
+enum { SUPER_COPIES = 2 };
+
+const char *super_name(unsigned copy);
+void super_encode(const struct super *super, uint8_t block_out[IO_BLOCK]);
+
+/* Returns -EMEDIUMTYPE without the magic, -EUCLEAN for damage, and -EPROTONOSUPPORT, with only
+ * `version` set, for a newer version. It does not judge the feature flags. */
+int super_decode(const uint8_t block[IO_BLOCK], struct super *super_out);

@@ -1,0 +1,242 @@
+/* The superblock's bytes and its two files. The magic, the checksum and the version keep their
+ * places in every version, so a newer store is told from a damaged one.
+ *
+ *   magic (8) | checksum of the rest of the block (8) | version (4) | fields | zeros
+ */
+#include "kv/super.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "base/checksum.h"
+#include "base/codec.h"
+#include "base/units.h"
+
+#define MAGIC "SHALEFS\n"
+#define CAP_MIN_BYTES (64 * MIB)
+
+enum { CHECKSUM_AT = 8, VERSION_AT = 16, RESERVE_UNITS = 16, RESERVE_UNITS_MAX = 1024 };
+
+const char *super_name(unsigned copy)
+{
+    return copy ? "super.1" : "super.0";
+}
+
+/* The largest power of two in [least, most] that is at most `wanted`, or else `least`. */
+static uint64_t size_near(uint64_t wanted, uint64_t least, uint64_t most)
+{
+    uint64_t size = most;
+    while (size > least && size > wanted)
+        size /= 2;
+    return size;
+}
+
+int super_init(struct io *io, uint64_t cap_bytes, const char *label, struct super *super_out,
+               struct why *why)
+{
+    size_t label_len = label ? strlen(label) : 0;
+    if (label_len > SUPER_LABEL_MAX)
+        return why_set(why, -EINVAL, "the label has %zu bytes; use at most %d", label_len,
+                       SUPER_LABEL_MAX);
+    if (cap_bytes && cap_bytes < CAP_MIN_BYTES)
+        return why_set(why, -EINVAL, "a size of %s is too small; use at least %s",
+                       units_size(cap_bytes).text, units_size(CAP_MIN_BYTES).text);
+
+    uint64_t room = cap_bytes ?: UINT64_MAX;
+    *super_out = (struct super){.version = SUPER_VERSION,
+                                .created_s = io_wall_time(io).tv_sec,
+                                .cap_bytes = cap_bytes,
+                                .segment_bytes = size_near(room / 32, 4 * MIB, 32 * MIB),
+                                .unit_bytes = size_near(room / 256, 256 * KIB, 2 * MIB),
+                                .reserve_units = RESERVE_UNITS};
+    if (label_len)
+        memcpy(super_out->label, label, label_len);
+    int err = io_random(io, super_out->id, sizeof super_out->id)
+                  ?: io_random(io, &super_out->salt, sizeof super_out->salt);
+    return err ? why_set(why, err, "cannot get random bytes: %s", strerror(-err)) : 0;
+}
+
+/* ---- Bytes ---- */
+
+static struct slice checked_part(const uint8_t *block)
+{
+    return slice_of(block + VERSION_AT, IO_BLOCK - VERSION_AT);
+}
+
+void super_encode(const struct super *super, uint8_t block_out[IO_BLOCK])
+{
+    struct buf out = {.data = block_out, .capacity = IO_BLOCK};
+    buf_put(&out, MAGIC, CHECKSUM_AT);
+    buf_put_le64(&out, 0);
+    buf_put_le32(&out, super->version);
+    buf_put_le32(&out, super->reserve_units);
+    buf_put_le64(&out, super->features_write);
+    buf_put_le64(&out, super->features_read);
+    buf_put_le64(&out, super->features_refuse);
+    buf_put(&out, super->id, sizeof super->id);
+    buf_put_le64(&out, super->salt);
+    buf_put_le64(&out, (uint64_t)super->created_s);
+    buf_put_le64(&out, super->cap_bytes);
+    buf_put_le64(&out, super->segment_bytes);
+    buf_put_le64(&out, super->unit_bytes);
+    buf_put(&out, super->label, strnlen(super->label, SUPER_LABEL_MAX));
+    buf_put_zeros(&out, IO_BLOCK - out.len);
+    store_le64(block_out + CHECKSUM_AT, checksum64(checked_part(block_out), 0));
+}
+
+static bool is_power_within(uint64_t n, uint64_t least, uint64_t most)
+{
+    return n >= least && n <= most && !(n & (n - 1));
+}
+
+static bool sizes_are_sound(const struct super *super)
+{
+    return is_power_within(super->segment_bytes, 256 * KIB, GIB) &&
+           is_power_within(super->unit_bytes, 128 * KIB, 64 * MIB) &&
+           super->reserve_units <= RESERVE_UNITS_MAX;
+}
+
+int super_decode(const uint8_t block[IO_BLOCK], struct super *super_out)
+{
+    if (memcmp(block, MAGIC, CHECKSUM_AT) != 0)
+        return -EMEDIUMTYPE;
+    if (load_le64(block + CHECKSUM_AT) != checksum64(checked_part(block), 0))
+        return -EUCLEAN;
+
+    struct reader in = reader_of(checked_part(block));
+    *super_out = (struct super){.version = take_le32(&in)};
+    if (super_out->version > SUPER_VERSION)
+        return -EPROTONOSUPPORT;
+    super_out->reserve_units = take_le32(&in);
+    super_out->features_write = take_le64(&in);
+    super_out->features_read = take_le64(&in);
+    super_out->features_refuse = take_le64(&in);
+    memcpy(super_out->id, take_bytes(&in, SUPER_ID_BYTES).data, SUPER_ID_BYTES);
+    super_out->salt = take_le64(&in);
+    super_out->created_s = (int64_t)take_le64(&in);
+    super_out->cap_bytes = take_le64(&in);
+    super_out->segment_bytes = take_le64(&in);
+    super_out->unit_bytes = take_le64(&in);
+    memcpy(super_out->label, take_bytes(&in, SUPER_LABEL_MAX).data, SUPER_LABEL_MAX);
+    return super_out->version && sizes_are_sound(super_out) ? 0 : -EUCLEAN;
+}
+
+/* ---- Files ---- */
+
+static int read_block(struct io *io, unsigned copy, uint8_t *block)
+{
+    struct io_file *file = NULL;
+    int err = io_open(io, super_name(copy), IO_READ, &file) ?: io_read(file, block, IO_BLOCK, 0);
+    io_close(file);
+    return err;
+}
+
+static int read_copy(struct io *io, unsigned copy, struct super *super_out)
+{
+    uint8_t *block = io_alloc(IO_BLOCK);
+    int err = block ? read_block(io, copy, block) : -ENOMEM;
+    if (!err)
+        err = super_decode(block, super_out);
+    free(block);
+    return err == -ENOENT || err == -EISDIR ? -EMEDIUMTYPE : err;
+}
+
+static int check_features(const struct super *super, bool writable, struct why *why)
+{
+    if (super->features_refuse)
+        return why_set(why, -EPROTONOSUPPORT,
+                       "the store uses unknown features (%#" PRIx64 "); use a newer shalefs",
+                       super->features_refuse);
+    if (super->features_read && writable)
+        return why_set(why, -EPROTONOSUPPORT,
+                       "the store uses features (%#" PRIx64 ") that this program can only read; "
+                       "open it read-only or use a newer shalefs",
+                       super->features_read);
+    return 0;
+}
+
+/* Of two copies' results, the one that weighs more speaks for the store. */
+static int weight_of(int err)
+{
+    switch (err) {
+    case -EMEDIUMTYPE:
+        return 0;
+    case -EUCLEAN:
+        return 1;
+    case -EIO:
+        return 2;
+    case 0:
+        return 3;
+    default:
+        return 4;
+    }
+}
+
+int super_read(struct io *io, bool writable, struct super *super_out, unsigned *damaged_copies_out,
+               struct why *why)
+{
+    struct super copies[SUPER_COPIES] = {0};
+    int errs[SUPER_COPIES] = {read_copy(io, 0, &copies[0]), read_copy(io, 1, &copies[1])};
+    unsigned best = weight_of(errs[1]) > weight_of(errs[0]);
+    int err = errs[best];
+
+    if (damaged_copies_out)
+        *damaged_copies_out = (errs[0] ? 1U : 0U) + (errs[1] ? 1U : 0U);
+    *super_out = copies[best];
+    switch (err) {
+    case 0:
+        return check_features(super_out, writable, why);
+    case -EMEDIUMTYPE:
+        return why_set(why, err, "not a shalefs store; check the path, or run mkfs.shalefs");
+    case -EUCLEAN:
+        return why_set(why, err,
+                       "both copies of the superblock are damaged; restore %s from a backup",
+                       super_name(0));
+    case -EPROTONOSUPPORT:
+        return why_set(why, err,
+                       "the store has format version %" PRIu32 " and this program knows only %d; "
+                       "use a newer shalefs",
+                       super_out->version, SUPER_VERSION);
+    default:
+        return why_set(why, err, "cannot read the superblock: %s", strerror(-err));
+    }
+}
+
+static int write_block(struct io *io, unsigned copy, const uint8_t *block)
+{
+    struct io_file *file = NULL;
+    int err = io_open(io, super_name(copy), IO_WRITE, &file);
+    if (err == -ENOENT)
+        err = io_open(io, super_name(copy), IO_CREATE, &file);
+    if (!err)
+        err = io_allocate(file, 0, IO_BLOCK);
+    if (!err)
+        err = io_write(file, block, IO_BLOCK, 0) ?: io_sync(file, IO_SYNC_FORMAT);
+    io_close(file);
+    return err ?: io_sync_dir(io, IO_SYNC_FORMAT);
+}
+
+int super_write(struct io *io, const struct super *super)
+{
+    uint8_t *wanted = io_alloc((size_t)2 * IO_BLOCK);
+    if (!wanted)
+        return -ENOMEM;
+    uint8_t *found = wanted + IO_BLOCK;
+    super_encode(super, wanted);
+
+    /* The only good copy must not be the first to be overwritten. */
+    struct super second;
+    unsigned first = read_copy(io, 1, &second) && !read_copy(io, 0, &second);
+    int err = 0;
+    for (unsigned turn = 0; !err && turn < SUPER_COPIES; turn++) {
+        unsigned copy = first ^ turn;
+        int read_err = read_block(io, copy, found);
+        if (read_err == -ENOMEM)
+            err = read_err;
+        else if (read_err || memcmp(found, wanted, IO_BLOCK) != 0)
+            err = write_block(io, copy, wanted);
+    }
+    free(wanted);
+    return err;
+}
