@@ -85,7 +85,8 @@ int io_write(struct io_file *file, const void *bytes, size_t len, uint64_t offse
  * which is not final, with the size as it was. */
 int io_allocate(struct io_file *file, uint64_t offset, uint64_t len);
 
-/* Returns a range to the host; it then reads as zeros. -EOPNOTSUPP if the host cannot. */
+/* Returns a range to the host; it then reads as zeros. Returns -EOPNOTSUPP if the host cannot, and
+ * -ENOSPC if it has no room to record the hole. Any other failure is final, as a write's is. */
 int io_punch(struct io_file *file, uint64_t offset, uint64_t len);
 int io_truncate(struct io_file *file, uint64_t size_bytes);
 
@@ -117,8 +118,11 @@ struct io_request {
     uint64_t offset;
     bool is_write;
 
-    int result;       /* set by the time that the request is finished */
-    atomic_bool done; /* private */
+    int result; /* set by the time that the request is finished */
+
+    atomic_bool done; /* private from here on */
+    bool refused;
+    int fd;
 };
 
 /* Runs the requests together and waits for all. Returns the first failed one's result. */

@@ -3,6 +3,8 @@
  * the steps, which makes a run repeatable. Thread-safe. */
 #pragma once
 
+#include <pthread.h>
+
 #include "base/io.h"
 
 /* Most urgent first. Commits and flushes have threads of their own, so nothing holds them up. */
@@ -25,8 +27,10 @@ struct sched_job {
     uint64_t (*step)(struct sched_job *job);
 
     struct sched_job *next; /* private from here on */
-    uint64_t due_ns;
-    bool running;
+    _Atomic uint64_t due_ns;
+    bool added, running;
+    pthread_t runner;
+    unsigned waits; /* calls of sched_wait() that its step is in */
 };
 
 struct sched;
@@ -46,7 +50,10 @@ void sched_wake(struct sched *sched, struct sched_job *job, uint64_t delay_ns);
 
 /* Waits until `ready`, which is tried at once and after each step, with no scheduler lock held.
  * Without threads it runs the due steps of classes up to `lowest` itself. Returns false if `ready`
- * does not hold and no job of those classes is due or running, other than the caller's own. */
+ * does not hold and no job of those classes is due or running, other than the caller's own.
+ *
+ * A step may wait too, and may then run other steps meanwhile. So that no two wait for each other,
+ * it does not wait for a step that is itself waiting, unless that one is more urgent. */
 bool sched_wait(struct sched *sched, enum job_class lowest, bool (*ready)(void *context),
                 void *context);
 

@@ -1,0 +1,295 @@
+/* The rules that hold whatever stands behind base/io.h. Once `failed` is set it stays set, and no
+ * change or sync reaches the backend again. */
+#include <assert.h>
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "base/io_ops.h"
+
+void io_free(struct io *io)
+{
+    if (io)
+        io->ops->free(io);
+}
+
+const struct msg_sink *io_messages(const struct io *io)
+{
+    return &io->messages;
+}
+
+bool io_has_failed(const struct io *io)
+{
+    return io->failed;
+}
+
+void io_fail(struct io *io, const char *reason)
+{
+    if (!atomic_exchange(&io->failed, true))
+        msg_send(&io->messages, MSG_ERROR, "%s; the store is read-only until it is mounted again",
+                 reason);
+}
+
+static bool is_frozen(const struct io *io)
+{
+    return io->read_only || io->failed;
+}
+
+static int fail_for_good(struct io *io, const char *verb, const char *name, int err)
+{
+    struct why why;
+
+    why_set(&why, err, "the host failed to %s %s: %s", verb, name, strerror(-err));
+    io_fail(io, why.text);
+    return -EIO;
+}
+
+void io_on_block(struct io *io, void (*hook)(void *context), void *context)
+{
+    /* A thread that has just loaded the old hook still needs the old context. */
+    if (hook)
+        io->block_context = context;
+    io->block_hook = hook;
+}
+
+void io_will_block(struct io *io)
+{
+    void (*hook)(void *context) = io->block_hook;
+
+    if (hook)
+        hook(io->block_context);
+}
+
+uint64_t io_now_ns(struct io *io)
+{
+    return io->ops->now_ns(io);
+}
+
+struct timespec io_wall_time(struct io *io)
+{
+    return io->ops->wall_time(io);
+}
+
+int io_random(struct io *io, void *bytes, size_t len)
+{
+    return io->ops->random(io, bytes, len);
+}
+
+void *io_alloc(size_t len)
+{
+    if (len > SIZE_MAX - IO_BLOCK)
+        return NULL;
+    return aligned_alloc(IO_BLOCK, align_up(len ?: 1, IO_BLOCK));
+}
+
+/* ---- The directory ---- */
+
+int io_list(struct io *io, int (*visit)(void *context, const char *name), void *context)
+{
+    return io->ops->list(io, visit, context);
+}
+
+int io_stat(struct io *io, const char *name, struct io_stat *stat_out)
+{
+    return io->ops->stat(io, name, stat_out);
+}
+
+int io_rename(struct io *io, const char *from, const char *to)
+{
+    if (strlen(to) >= IO_NAME_MAX)
+        return -ENAMETOOLONG;
+    return is_frozen(io) ? -EROFS : io->ops->rename(io, from, to);
+}
+
+int io_unlink(struct io *io, const char *name)
+{
+    if (is_frozen(io))
+        return -EROFS;
+    io_will_block(io);
+    return io->ops->unlink(io, name);
+}
+
+int io_host_space(struct io *io, struct io_host_space *space_out)
+{
+    return io->ops->host_space(io, space_out);
+}
+
+/* ---- Files ---- */
+
+int io_open(struct io *io, const char *name, enum io_mode mode, struct io_file **file_out)
+{
+    struct io_file wanted = {.io = io, .mode = mode};
+    size_t len = strlen(name);
+
+    if (len >= IO_NAME_MAX)
+        return -ENAMETOOLONG;
+    if (mode != IO_READ && is_frozen(io))
+        return -EROFS;
+    memcpy(wanted.name, name, len + 1);
+    return io->ops->open(&wanted, file_out);
+}
+
+void io_close(struct io_file *file)
+{
+    if (file)
+        file->io->ops->close(file);
+}
+
+int io_file_stat(struct io_file *file, struct io_stat *stat_out)
+{
+    return file->io->ops->file_stat(file, stat_out);
+}
+
+int io_read(struct io_file *file, void *bytes, size_t len, uint64_t offset)
+{
+    struct io_request request = {.file = file, .bytes = bytes, .len = len, .offset = offset};
+
+    return io_run(file->io, &request, 1);
+}
+
+int io_write(struct io_file *file, const void *bytes, size_t len, uint64_t offset)
+{
+    struct io_request request = {
+        .file = file, .bytes = (void *)bytes, .len = len, .offset = offset, .is_write = true};
+
+    return io_run(file->io, &request, 1);
+}
+
+static int begin_change(struct io_file *file, uint64_t offset, uint64_t len)
+{
+    assert((offset | len) % IO_BLOCK == 0);
+    if (is_frozen(file->io))
+        return -EROFS;
+    assert(file->mode != IO_READ);
+    if (len > INT64_MAX || offset > INT64_MAX - len)
+        return -EFBIG;
+    io_will_block(file->io);
+    return 0;
+}
+
+int io_allocate(struct io_file *file, uint64_t offset, uint64_t len)
+{
+    int err = begin_change(file, offset, len);
+
+    return err || !len ? err : file->io->ops->allocate(file, offset, len);
+}
+
+int io_punch(struct io_file *file, uint64_t offset, uint64_t len)
+{
+    int err = begin_change(file, offset, len);
+    if (err || !len)
+        return err;
+    err = file->io->ops->punch(file, offset, len);
+    if (err && err != -ENOSPC && err != -EOPNOTSUPP)
+        return fail_for_good(file->io, "punch a hole in", file->name, err);
+    return err;
+}
+
+int io_truncate(struct io_file *file, uint64_t size_bytes)
+{
+    int err = begin_change(file, 0, align_down(size_bytes, IO_BLOCK));
+
+    return err ?: file->io->ops->truncate(file, size_bytes);
+}
+
+static int end_sync(struct io *io, const char *name, int err)
+{
+    if (err)
+        return fail_for_good(io, "sync", name, err);
+    /* Linux tells a write-back error to one caller only, who may have run beside this one. */
+    return io->failed ? -EROFS : 0;
+}
+
+int io_sync(struct io_file *file, enum io_sync_site site)
+{
+    if (is_frozen(file->io))
+        return -EROFS;
+    io_will_block(file->io);
+    return end_sync(file->io, file->name, file->io->ops->sync(file, site));
+}
+
+int io_sync_dir(struct io *io, enum io_sync_site site)
+{
+    if (is_frozen(io))
+        return -EROFS;
+    io_will_block(io);
+    return end_sync(io, "the store's directory", io->ops->sync_dir(io, site));
+}
+
+/* ---- Many at once ---- */
+
+static void begin_request(struct io_request *request)
+{
+    assert(((uintptr_t)request->bytes | request->len | request->offset) % IO_BLOCK == 0);
+    request->refused = request->is_write && is_frozen(request->file->io);
+    assert(request->refused || !request->is_write || request->file->mode != IO_READ);
+    request->result = request->refused ? -EROFS : 0;
+    atomic_store_explicit(&request->done, false, memory_order_relaxed);
+}
+
+static int end_request(struct io_request *request)
+{
+    struct io_file *file = request->file;
+
+    if (!request->result || request->refused)
+        return request->result;
+    if (request->is_write)
+        request->result = fail_for_good(file->io, "write", file->name, request->result);
+    else
+        msg_send(&file->io->messages, MSG_ERROR, "the host failed to read %s at %" PRIu64 ": %s",
+                 file->name, request->offset, strerror(-request->result));
+    return request->result;
+}
+
+/* Hands the backend each stretch of requests that were not refused. */
+static void run_accepted(struct io *io, struct io_request *requests, size_t count)
+{
+    size_t first = 0;
+
+    for (size_t end = 0; end <= count; end++) {
+        if (end < count && !requests[end].refused)
+            continue;
+        if (end > first) {
+            io_will_block(io);
+            io->ops->run(io, requests + first, end - first);
+        }
+        first = end + 1;
+    }
+}
+
+int io_run(struct io *io, struct io_request *requests, size_t count)
+{
+    int first_err = 0;
+
+    for (size_t i = 0; i < count; i++)
+        begin_request(&requests[i]);
+    run_accepted(io, requests, count);
+    for (size_t i = 0; i < count; i++) {
+        int err = end_request(&requests[i]);
+        first_err = first_err ?: err;
+    }
+    return first_err;
+}
+
+void io_start(struct io_request *request)
+{
+    begin_request(request);
+    if (!request->refused)
+        request->file->io->ops->start(request);
+}
+
+bool io_is_done(struct io_request *request)
+{
+    return request->refused || request->file->io->ops->is_done(request);
+}
+
+int io_finish(struct io_request *request)
+{
+    struct io *io = request->file->io;
+
+    if (!io_is_done(request))
+        io_will_block(io);
+    if (!request->refused)
+        io->ops->finish(request);
+    return end_request(request);
+}

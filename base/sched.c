@@ -1,0 +1,402 @@
+/* Runs the steps of background jobs. One lock guards every job's state and is never held over a
+ * step or a callback. A job's `due_ns` is cleared before its step begins and only falls until the
+ * next one does, which is why no wake is lost and why a needless one can skip the lock. */
+#include "base/sched.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <signal.h>
+#include <stdlib.h>
+
+enum lane_id { LANE_COMMIT, LANE_FLUSH, LANE_REST, LANES };
+enum { LANE_MAX_THREADS = 2, ALL_CLASSES = (1U << JOB_CLASSES) - 1 };
+
+/* Some classes, and the threads that serve them. */
+struct lane {
+    struct sched *sched;
+    unsigned class_mask;
+    pthread_cond_t work;
+    pthread_t threads[LANE_MAX_THREADS];
+    unsigned thread_count;
+};
+
+static const struct {
+    const char *name;
+    unsigned class_mask, threads;
+} lane_plans[LANES] = {
+    [LANE_COMMIT] = {"shalefs-commit", 1U << JOB_COMMIT, 1},
+    [LANE_FLUSH] = {"shalefs-flush", 1U << JOB_FLUSH, 1},
+    [LANE_REST] = {"shalefs-work", ALL_CLASSES & ~(1U << JOB_COMMIT | 1U << JOB_FLUSH), 2},
+};
+
+struct sched {
+    struct io *io;
+    bool threaded;
+
+    pthread_mutex_t lock;
+    struct sched_job *jobs;
+    struct lane lanes[LANES];
+    bool stopping;
+
+    _Atomic uint64_t changes; /* counts what a waiter must look again after, such as a step */
+    pthread_cond_t changed;
+};
+
+static bool is_among(const struct sched_job *job, unsigned class_mask)
+{
+    return class_mask & 1U << job->class;
+}
+
+static struct lane *lane_of(struct sched *sched, enum job_class class)
+{
+    struct lane *lane = sched->lanes;
+
+    while (!(lane->class_mask & 1U << class))
+        lane++;
+    return lane;
+}
+
+static uint64_t time_after(struct sched *sched, uint64_t delay_ns)
+{
+    uint64_t now_ns = io_now_ns(sched->io);
+
+    return delay_ns < JOB_NEVER - now_ns ? now_ns + delay_ns : JOB_NEVER;
+}
+
+static void announce_change(struct sched *sched)
+{
+    sched->changes++;
+    pthread_cond_broadcast(&sched->changed);
+}
+
+/* Within a class the job that has waited longest goes first. */
+static bool goes_before(const struct sched_job *a, const struct sched_job *b)
+{
+    return a->class != b->class ? a->class < b->class : a->due_ns < b->due_ns;
+}
+
+static struct sched_job *pick_due(struct sched *sched, unsigned class_mask)
+{
+    uint64_t now_ns = io_now_ns(sched->io);
+    struct sched_job *best = NULL;
+
+    for (struct sched_job *job = sched->jobs; job; job = job->next) {
+        bool is_due = is_among(job, class_mask) && !job->running && job->due_ns <= now_ns;
+        if (is_due && (!best || goes_before(job, best)))
+            best = job;
+    }
+    return best;
+}
+
+static uint64_t next_due_ns(const struct sched *sched, unsigned class_mask)
+{
+    uint64_t due_ns = JOB_NEVER;
+
+    for (const struct sched_job *job = sched->jobs; job; job = job->next)
+        if (is_among(job, class_mask) && !job->running)
+            due_ns = min_u64(due_ns, job->due_ns);
+    return due_ns;
+}
+
+/* Has an idle thread of the lane, if there is one, watch over the jobs that are not asleep. */
+static void hand_over(struct lane *lane)
+{
+    if (next_due_ns(lane->sched, lane->class_mask) != JOB_NEVER)
+        pthread_cond_signal(&lane->work);
+}
+
+/* Takes the lock as held, and drops it for the step. */
+static void run_step(struct sched *sched, struct sched_job *job)
+{
+    job->running = true;
+    job->runner = pthread_self();
+    job->due_ns = JOB_NEVER;
+    hand_over(lane_of(sched, job->class));
+    pthread_mutex_unlock(&sched->lock);
+
+    uint64_t due_ns = time_after(sched, job->step(job));
+
+    pthread_mutex_lock(&sched->lock);
+    job->running = false;
+    if (job->added && due_ns < job->due_ns)
+        job->due_ns = due_ns;
+    announce_change(sched);
+}
+
+/* ---- Threads ---- */
+
+static void sleep_until(struct lane *lane, uint64_t due_ns)
+{
+    struct sched *sched = lane->sched;
+    struct timespec at;
+
+    if (due_ns == JOB_NEVER) {
+        pthread_cond_wait(&lane->work, &sched->lock);
+        return;
+    }
+    /* The store's clock may be a simulated one, so only the difference carries over. */
+    uint64_t delay_ns = due_ns - min_u64(due_ns, io_now_ns(sched->io));
+    clock_gettime(CLOCK_MONOTONIC, &at);
+    uint64_t nanoseconds = (uint64_t)at.tv_nsec + delay_ns % SECOND_NS;
+    at.tv_sec += (time_t)(delay_ns / SECOND_NS + nanoseconds / SECOND_NS);
+    at.tv_nsec = (long)(nanoseconds % SECOND_NS);
+    pthread_cond_timedwait(&lane->work, &sched->lock, &at);
+}
+
+static void *serve_lane(void *argument)
+{
+    struct lane *lane = argument;
+    struct sched *sched = lane->sched;
+
+    pthread_mutex_lock(&sched->lock);
+    while (!sched->stopping) {
+        struct sched_job *job = pick_due(sched, lane->class_mask);
+        if (job)
+            run_step(sched, job);
+        else
+            sleep_until(lane, next_due_ns(sched, lane->class_mask));
+    }
+    pthread_mutex_unlock(&sched->lock);
+    return NULL;
+}
+
+static int start_lane(struct lane *lane, const char *name, unsigned threads)
+{
+    for (; lane->thread_count < threads; lane->thread_count++) {
+        pthread_t *thread = &lane->threads[lane->thread_count];
+        int err = -pthread_create(thread, NULL, serve_lane, lane);
+        if (err)
+            return err;
+        pthread_setname_np(*thread, name);
+    }
+    return 0;
+}
+
+/* The threads inherit a full signal mask, which leaves signals to the program's own threads. */
+static int start_threads(struct sched *sched)
+{
+    sigset_t all;
+    sigset_t before;
+    int err = 0;
+
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    for (size_t i = 0; i < LANES && !err; i++)
+        err = start_lane(&sched->lanes[i], lane_plans[i].name, lane_plans[i].threads);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    return err;
+}
+
+int sched_new(struct io *io, bool threaded, struct sched **sched_out)
+{
+    pthread_condattr_t monotonic;
+    struct sched *sched = malloc(sizeof *sched);
+    if (!sched)
+        return -ENOMEM;
+
+    *sched = (struct sched){.io = io,
+                            .threaded = threaded,
+                            .lock = PTHREAD_MUTEX_INITIALIZER,
+                            .changed = PTHREAD_COND_INITIALIZER};
+    pthread_condattr_init(&monotonic);
+    pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
+    for (size_t i = 0; i < LANES; i++) {
+        sched->lanes[i] = (struct lane){.sched = sched, .class_mask = lane_plans[i].class_mask};
+        pthread_cond_init(&sched->lanes[i].work, &monotonic);
+    }
+    pthread_condattr_destroy(&monotonic);
+
+    int err = threaded ? start_threads(sched) : 0;
+    if (err)
+        sched_free(sched);
+    else
+        *sched_out = sched;
+    return err;
+}
+
+void sched_free(struct sched *sched)
+{
+    if (!sched)
+        return;
+    pthread_mutex_lock(&sched->lock);
+    assert(!sched->jobs);
+    sched->stopping = true;
+    pthread_mutex_unlock(&sched->lock);
+
+    for (struct lane *lane = sched->lanes; lane < sched->lanes + LANES; lane++) {
+        pthread_cond_broadcast(&lane->work);
+        for (unsigned i = 0; i < lane->thread_count; i++)
+            pthread_join(lane->threads[i], NULL);
+        pthread_cond_destroy(&lane->work);
+    }
+    pthread_cond_destroy(&sched->changed);
+    pthread_mutex_destroy(&sched->lock);
+    free(sched);
+}
+
+/* ---- Jobs ---- */
+
+/* The link that points at `job`, or the list's last if none does. */
+static struct sched_job **link_to(struct sched *sched, const struct sched_job *job)
+{
+    struct sched_job **link = &sched->jobs;
+
+    while (*link && *link != job)
+        link = &(*link)->next;
+    return link;
+}
+
+void sched_add(struct sched *sched, struct sched_job *job)
+{
+    pthread_mutex_lock(&sched->lock);
+    struct sched_job **link = link_to(sched, job);
+    assert(!*link);
+    job->next = NULL;
+    job->due_ns = JOB_NEVER;
+    job->added = true;
+    job->running = false;
+    job->waits = 0;
+    *link = job;
+    pthread_mutex_unlock(&sched->lock);
+}
+
+void sched_remove(struct sched *sched, struct sched_job *job)
+{
+    pthread_mutex_lock(&sched->lock);
+    if (*link_to(sched, job)) {
+        job->added = false;
+        job->due_ns = JOB_NEVER;
+        while (job->running)
+            pthread_cond_wait(&sched->changed, &sched->lock);
+        *link_to(sched, job) = job->next;
+        announce_change(sched);
+    }
+    pthread_mutex_unlock(&sched->lock);
+}
+
+void sched_wake(struct sched *sched, struct sched_job *job, uint64_t delay_ns)
+{
+    uint64_t due_ns = time_after(sched, delay_ns);
+
+    if (job->due_ns <= due_ns)
+        return;
+    pthread_mutex_lock(&sched->lock);
+    if (job->added && due_ns < job->due_ns) {
+        job->due_ns = due_ns;
+        if (!job->running)
+            pthread_cond_signal(&lane_of(sched, job->class)->work);
+    }
+    pthread_mutex_unlock(&sched->lock);
+}
+
+static bool run_one(struct sched *sched, unsigned class_mask)
+{
+    struct sched_job *job = pick_due(sched, class_mask);
+    if (!job)
+        return false;
+
+    struct lane *lane = lane_of(sched, job->class);
+    run_step(sched, job);
+    hand_over(lane);
+    return true;
+}
+
+bool sched_run_one(struct sched *sched, unsigned class_mask)
+{
+    pthread_mutex_lock(&sched->lock);
+    bool ran = run_one(sched, class_mask);
+    pthread_mutex_unlock(&sched->lock);
+    return ran;
+}
+
+uint64_t sched_next_due_ns(struct sched *sched)
+{
+    pthread_mutex_lock(&sched->lock);
+    uint64_t due_ns = next_due_ns(sched, ALL_CLASSES);
+    pthread_mutex_unlock(&sched->lock);
+    return due_ns;
+}
+
+/* ---- Waiting ---- */
+
+struct waiter {
+    unsigned awaited_mask;    /* the classes that may bring what it waits for */
+    unsigned run_mask;        /* those of them whose steps it runs itself */
+    enum job_class own_class; /* of the most urgent step that it is inside, or JOB_CLASSES */
+};
+
+static bool is_callers_own(const struct sched_job *job)
+{
+    return job->running && pthread_equal(job->runner, pthread_self());
+}
+
+static struct waiter begin_wait(struct sched *sched, enum job_class lowest)
+{
+    struct waiter waiter = {.awaited_mask = (2U << lowest) - 1, .own_class = JOB_CLASSES};
+
+    for (struct sched_job *job = sched->jobs; job; job = job->next) {
+        if (!is_callers_own(job))
+            continue;
+        job->waits++;
+        if (job->class < waiter.own_class)
+            waiter.own_class = job->class;
+        announce_change(sched);
+    }
+    /* A waiting step holds one of its lane's threads, perhaps the last, so it does their work. */
+    if (!sched->threaded)
+        waiter.run_mask = waiter.awaited_mask;
+    else if (waiter.own_class != JOB_CLASSES)
+        waiter.run_mask = waiter.awaited_mask & lane_of(sched, waiter.own_class)->class_mask;
+    return waiter;
+}
+
+static void end_wait(struct sched *sched)
+{
+    for (struct sched_job *job = sched->jobs; job; job = job->next)
+        if (is_callers_own(job))
+            job->waits--;
+}
+
+static bool is_worth_waiting(struct sched *sched, const struct waiter *waiter)
+{
+    for (const struct sched_job *job = sched->jobs; job; job = job->next) {
+        bool will_end = !job->waits || job->class < waiter->own_class;
+        if (job->running && is_among(job, waiter->awaited_mask) && will_end)
+            return true;
+    }
+    return pick_due(sched, waiter->awaited_mask & ~waiter->run_mask) != NULL;
+}
+
+/* Returns once there has been a change since `seen`, or false if none is coming. */
+static bool await_change(struct sched *sched, const struct waiter *waiter, uint64_t seen)
+{
+    while (sched->changes == seen && !run_one(sched, waiter->run_mask)) {
+        if (!is_worth_waiting(sched, waiter))
+            return false;
+        pthread_cond_wait(&sched->changed, &sched->lock);
+    }
+    return true;
+}
+
+bool sched_wait(struct sched *sched, enum job_class lowest, bool (*ready)(void *context),
+                void *context)
+{
+    uint64_t seen = sched->changes;
+
+    if (ready(context))
+        return true;
+    io_will_block(sched->io);
+
+    bool is_ready = false;
+    pthread_mutex_lock(&sched->lock);
+    struct waiter waiter = begin_wait(sched, lowest);
+    while (!is_ready && await_change(sched, &waiter, seen)) {
+        seen = sched->changes;
+        pthread_mutex_unlock(&sched->lock);
+        is_ready = ready(context);
+        pthread_mutex_lock(&sched->lock);
+    }
+    end_wait(sched);
+    pthread_mutex_unlock(&sched->lock);
+    return is_ready;
+}
