@@ -1,0 +1,22 @@
+/* Memory for the tests' own use, which alloc_fail() neither counts nor fails. */
+#pragma once
+
+#include <stdlib.h>
+
+#include "tests/support/alloc.h"
+
+/* As realloc(), but never NULL. */
+static inline void *sure_realloc(void *old, size_t size)
+{
+    alloc_pause();
+    void *memory = realloc(old, size ? size : 1);
+    alloc_resume();
+    if (!memory)
+        abort();
+    return memory;
+}
+
+static inline void *sure_zalloc(size_t size)
+{
+    return memset(sure_realloc(NULL, size), 0, size);
+}
