@@ -106,8 +106,8 @@ int table_writer_new(const struct table_env *env, enum table_kind kind,
                      struct table_writer **writer_out);
 void table_writer_free(struct table_writer *writer); /* takes NULL */
 
-/* Copies an entry that comes strictly after the one before. Returns 0, -ENOMEM, or -EFBIG with
- * nothing added if the table is full, which an empty one never is. */
+/* Copies an entry. Adds nothing and returns -EFBIG if the table is full, which an empty one never
+ * is, or -EINVAL unless it comes strictly after the one before. After -ENOMEM the table is lost. */
 int table_writer_add(struct table_writer *writer, const struct entry *entry);
 
 /* The same for a garbage table. Ranges are not empty, ascend, and do not overlap. */
