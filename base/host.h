@@ -6,9 +6,9 @@
 
 struct host_options {
     struct msg_sink messages;
-    bool read_only;           /* every change returns -EROFS */
-    bool no_uring, no_direct; /* behave as on a host that refuses these */
-    unsigned max_open_files;  /* for IO_READ handles; 0 derives it from RLIMIT_NOFILE */
+    bool read_only;                         /* every change returns -EROFS */
+    bool no_uring, no_direct, no_fallocate; /* behave as on a host that refuses these */
+    unsigned max_open_files; /* for IO_READ handles; 0 derives it from RLIMIT_NOFILE */
 };
 
 /* Opens the directory `path`, and changes nothing in it. */

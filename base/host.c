@@ -1,0 +1,250 @@
+/* The store's directory on the real host, its lock, and the clocks. Every name is resolved from one
+ * descriptor of the directory, so moving the store or mounting over it changes nothing. */
+#include <dirent.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/file.h>
+#include <sys/random.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+#include <unistd.h>
+
+#include "base/host_private.h"
+
+#define LOCK_RETRY_NS (5 * MILLISECOND_NS)
+
+void host_do_without(struct host *host, enum host_feature feature, int err)
+{
+    static const struct {
+        const char *name, *way_out;
+    } features[HOST_FEATURES] = {
+        [HOST_DIRECT] = {"O_DIRECT", "using buffered I/O"},
+        [HOST_URING] = {"io_uring", "using plain reads and writes"},
+        [HOST_ALLOCATE] = {"fallocate", "writing zeros to secure space"},
+        [HOST_PUNCH] = {"to punch holes", "freeing space by repacking alone"},
+        [HOST_SYNC_DIR] = {"to sync a directory", "trusting it to keep names by itself"},
+    };
+
+    if (!atomic_exchange(&host->lacks[feature], true))
+        msg_send(&host->io.messages, MSG_NOTE, "the host refuses %s (%s); %s",
+                 features[feature].name, strerror(-err), features[feature].way_out);
+}
+
+static void host_free(struct io *io)
+{
+    struct host *host = host_of(io);
+
+    host_rings_free(host);
+    pthread_mutex_destroy(&host->fds.lock);
+    if (host->lock_fd >= 0)
+        close(host->lock_fd);
+    close(host->dir_fd);
+    free(host);
+}
+
+static uint64_t host_now_ns(struct io *io)
+{
+    struct timespec now;
+
+    (void)io;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (uint64_t)now.tv_sec * SECOND_NS + (uint64_t)now.tv_nsec;
+}
+
+static struct timespec host_wall_time(struct io *io)
+{
+    struct timespec now;
+
+    (void)io;
+    clock_gettime(CLOCK_REALTIME, &now);
+    return now;
+}
+
+static int host_random(struct io *io, void *bytes, size_t len)
+{
+    (void)io;
+    for (size_t at = 0; at < len;) {
+        ssize_t got = TEMP_FAILURE_RETRY(getrandom((uint8_t *)bytes + at, len - at, 0));
+        if (got < 0)
+            return -errno;
+        at += (size_t)got;
+    }
+    return 0;
+}
+
+static int is_not_dots(const struct dirent *entry)
+{
+    return strcmp(entry->d_name, ".") != 0 && strcmp(entry->d_name, "..") != 0;
+}
+
+/* Reads all names first, or an entry that `visit` renames might be met again. */
+static int host_list(struct io *io, int (*visit)(void *context, const char *name), void *context)
+{
+    struct dirent **entries;
+    int count = scandirat(host_of(io)->dir_fd, ".", &entries, is_not_dots, NULL);
+    if (count < 0)
+        return -errno;
+
+    int err = 0;
+    for (int i = 0; i < count; i++) {
+        if (!err)
+            err = visit(context, entries[i]->d_name);
+        free(entries[i]);
+    }
+    free(entries);
+    return err;
+}
+
+static int host_stat(struct io *io, const char *name, struct io_stat *stat_out)
+{
+    return host_stat_at(host_of(io)->dir_fd, name, stat_out);
+}
+
+static int host_rename(struct io *io, const char *from, const char *to)
+{
+    int dir_fd = host_of(io)->dir_fd;
+
+    return host_result(renameat(dir_fd, from, dir_fd, to));
+}
+
+static int host_unlink(struct io *io, const char *name)
+{
+    return host_result(unlinkat(host_of(io)->dir_fd, name, 0));
+}
+
+static int host_space(struct io *io, struct io_host_space *space_out)
+{
+    struct statvfs info;
+
+    if (TEMP_FAILURE_RETRY(fstatvfs(host_of(io)->dir_fd, &info)) != 0)
+        return -errno;
+    *space_out = (struct io_host_space){.total_bytes = info.f_blocks * info.f_frsize,
+                                        .available_bytes = info.f_bavail * info.f_frsize};
+    return 0;
+}
+
+static int host_sync_dir(struct io *io, enum io_sync_site site)
+{
+    int err = host_result(TEMP_FAILURE_RETRY(fsync(host_of(io)->dir_fd)));
+
+    (void)site;
+    if (err != -EINVAL)
+        return err;
+    host_do_without(host_of(io), HOST_SYNC_DIR, err);
+    return 0;
+}
+
+static const struct io_ops host_ops = {
+    .free = host_free,
+    .now_ns = host_now_ns,
+    .wall_time = host_wall_time,
+    .random = host_random,
+    .list = host_list,
+    .stat = host_stat,
+    .rename = host_rename,
+    .unlink = host_unlink,
+    .host_space = host_space,
+    .sync_dir = host_sync_dir,
+    .open = host_file_open,
+    .close = host_file_close,
+    .file_stat = host_file_stat,
+    .allocate = host_allocate,
+    .punch = host_punch,
+    .truncate = host_truncate,
+    .sync = host_sync,
+    .run = host_run,
+    .start = host_start,
+    .is_done = host_is_done,
+    .finish = host_finish,
+};
+
+static int explain_open(const char *path, int err, struct why *why)
+{
+    const char *way_out = "check the path";
+
+    if (err == -ENOENT)
+        way_out = "check the path, or make a store there with mkfs.shalefs";
+    else if (err == -ENOTDIR)
+        way_out = "a store is a directory made by mkfs.shalefs";
+    else if (err == -EACCES)
+        way_out = "run as the store's owner or as root";
+    return why_set(why, err, "cannot open %s: %s; %s", path, strerror(-err), way_out);
+}
+
+int host_open(const char *path, const struct host_options *options, struct io **io_out,
+              struct why *why)
+{
+    struct stat info;
+    int dir_fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (dir_fd < 0)
+        return explain_open(path, -errno, why);
+
+    struct host *host = fstat(dir_fd, &info) == 0 ? malloc(sizeof *host) : NULL;
+    if (!host) {
+        int err = -errno;
+        close(dir_fd);
+        return why_set(why, err, "cannot open %s: %s", path, strerror(-err));
+    }
+    *host = (struct host){
+        .io = {.ops = &host_ops, .messages = options->messages, .read_only = options->read_only},
+        .options = *options,
+        .dir_fd = dir_fd,
+        .lock_fd = -1,
+        .owner = info.st_uid,
+        .group = info.st_gid,
+    };
+    host_fd_cache_init(&host->fds, options->max_open_files);
+    host_rings_init(host);
+    *io_out = &host->io;
+    return 0;
+}
+
+/* ---- The lock ---- */
+
+static int lock_until(struct io *io, int fd, uint64_t began_ns, uint64_t wait_ns)
+{
+    while (flock(fd, (io->read_only ? LOCK_SH : LOCK_EX) | LOCK_NB) != 0) {
+        if (errno != EWOULDBLOCK && errno != EINTR)
+            return -errno;
+        if (host_now_ns(io) - began_ns >= wait_ns)
+            return -EBUSY;
+        nanosleep(&(struct timespec){.tv_nsec = LOCK_RETRY_NS}, NULL);
+    }
+    return 0;
+}
+
+/* Returns -ENOENT if there is no such file. */
+static int lock_file(struct host *host, uint64_t began_ns, uint64_t wait_ns)
+{
+    if (host->lock_fd >= 0)
+        return 0;
+    /* NFS gives an exclusive lock only to a descriptor that may write. */
+    int fd = host_open_regular(host, HOST_LOCK_NAME, host->io.read_only ? IO_READ : IO_WRITE);
+    if (fd < 0)
+        return fd;
+
+    int err = lock_until(&host->io, fd, began_ns, wait_ns);
+    if (err)
+        close(fd);
+    else
+        host->lock_fd = fd;
+    return err;
+}
+
+int host_lock(struct io *io, uint64_t wait_ns)
+{
+    struct host *host = host_of(io);
+    uint64_t began_ns = host_now_ns(io);
+
+    int dir_err = lock_until(io, host->dir_fd, began_ns, wait_ns);
+    if (dir_err == -EBUSY)
+        return dir_err;
+
+    int file_err = lock_file(host, began_ns, wait_ns);
+    if (file_err == -ENOENT)
+        return dir_err;
+    if (file_err)
+        flock(host->dir_fd, LOCK_UN);
+    return file_err;
+}

@@ -1,0 +1,136 @@
+/* The size, holes and durability of a file on the real host. A range that could not be secured
+ * leaves the file as long as it was. */
+#include <fcntl.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/host_private.h"
+
+enum { STAT_BLOCK = 512, ZEROS_BYTES = 256 * KIB };
+
+int host_stat_at(int fd, const char *name, struct io_stat *stat_out)
+{
+    struct stat info;
+    int err = host_result(fstatat(fd, name, &info, AT_SYMLINK_NOFOLLOW | AT_EMPTY_PATH));
+
+    if (!err)
+        *stat_out = (struct io_stat){.size_bytes = (uint64_t)info.st_size,
+                                     .allocated_bytes = (uint64_t)info.st_blocks * STAT_BLOCK};
+    return err;
+}
+
+int host_file_stat(struct io_file *file, struct io_stat *stat_out)
+{
+    int fd = host_pin(file);
+    if (fd < 0)
+        return fd;
+
+    int err = host_stat_at(fd, "", stat_out);
+    host_unpin(file);
+    return err;
+}
+
+int host_sync(struct io_file *file, enum io_sync_site site)
+{
+    int fd = host_pin(file);
+    if (fd < 0)
+        return fd;
+
+    int err = host_result(TEMP_FAILURE_RETRY(fdatasync(fd)));
+    (void)site;
+    host_unpin(file);
+    return err;
+}
+
+int host_truncate(struct io_file *file, uint64_t size_bytes)
+{
+    return host_result(TEMP_FAILURE_RETRY(ftruncate(host_file_of(file)->fd, (off_t)size_bytes)));
+}
+
+static int try_fallocate(struct io_file *file, enum host_feature feature, uint64_t offset,
+                         uint64_t len)
+{
+    struct host *host = host_of(file->io);
+    int fd = host_file_of(file)->fd;
+    int flags = feature == HOST_PUNCH ? FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE : 0;
+    int err = -EOPNOTSUPP;
+
+    if (!host->lacks[feature] && !host->options.no_fallocate)
+        err = host_result(TEMP_FAILURE_RETRY(fallocate(fd, flags, (off_t)offset, (off_t)len)));
+    if (err != -EOPNOTSUPP && err != -ENOSYS)
+        return err;
+    host_do_without(host, feature, err);
+    return -EOPNOTSUPP;
+}
+
+int host_punch(struct io_file *file, uint64_t offset, uint64_t len)
+{
+    return try_fallocate(file, HOST_PUNCH, offset, len);
+}
+
+/* Zeros the whole blocks between `from` and `to`. */
+static int write_zeros(struct io_file *file, void *zeros, uint64_t from, uint64_t to)
+{
+    struct io_request request = {.file = file, .bytes = zeros, .is_write = true};
+    int err = 0;
+
+    to = align_down(to, IO_BLOCK);
+    for (uint64_t at = align_up(from, IO_BLOCK); at < to && !err; at += request.len) {
+        request.offset = at;
+        request.len = min_u64(to - at, ZEROS_BYTES);
+        err = host_transfer(&request);
+    }
+    return err;
+}
+
+/* A host that cannot tell where its holes are shows none. */
+static int fill_holes(struct io_file *file, void *zeros, uint64_t from, uint64_t to)
+{
+    int fd = host_file_of(file)->fd;
+    int err = 0;
+
+    while (from < to && !err) {
+        off_t hole = lseek(fd, (off_t)from, SEEK_HOLE);
+        if (hole < 0)
+            return errno == EINVAL ? 0 : -errno;
+        off_t data = lseek(fd, hole, SEEK_DATA);
+        if (data < 0 && errno != ENXIO)
+            return -errno;
+        from = data < 0 ? to : min_u64((uint64_t)data, to);
+        err = write_zeros(file, zeros, (uint64_t)hole, from);
+    }
+    return err;
+}
+
+static int allocate_by_writing(struct io_file *file, uint64_t offset, uint64_t end,
+                               uint64_t size_bytes)
+{
+    void *zeros = io_alloc(ZEROS_BYTES);
+    if (!zeros)
+        return -ENOMEM;
+
+    memset(zeros, 0, ZEROS_BYTES);
+    int err = fill_holes(file, zeros, offset, min_u64(end, size_bytes));
+    if (!err)
+        err = write_zeros(file, zeros, max_u64(offset, size_bytes), end);
+    if (!err && end > size_bytes)
+        err = host_truncate(file, end); /* for a size within the last block */
+    free(zeros);
+    return err;
+}
+
+int host_allocate(struct io_file *file, uint64_t offset, uint64_t len)
+{
+    struct io_stat before;
+    int err = host_file_stat(file, &before);
+    if (err)
+        return err;
+
+    err = try_fallocate(file, HOST_ALLOCATE, offset, len);
+    if (err == -EOPNOTSUPP)
+        err = allocate_by_writing(file, offset, offset + len, before.size_bytes);
+    if (err && offset + len > before.size_bytes)
+        return host_truncate(file, before.size_bytes) ?: err;
+    return err;
+}

@@ -1,0 +1,257 @@
+/* Many reads and writes at once, through io_uring. A ring is only a short cut: whatever it does not
+ * take or finish falls to plain calls. No request is given up while the kernel may still use its
+ * buffer. */
+#include <liburing.h>
+#include <stdlib.h>
+
+#include "base/host_private.h"
+
+/* The completion queue is twice the depth, so it cannot overflow. */
+enum { RING_DEPTH = 128, MOST_POOLED_RINGS = 16, MOST_BYTES_AT_ONCE = GIB };
+
+struct host_ring {
+    struct io_uring uring;
+    struct host_ring *next;
+    bool is_jammed; /* it holds entries that the kernel did not take, and must never see */
+};
+
+static struct host_ring *ring_new(struct host *host)
+{
+    if (host->lacks[HOST_URING])
+        return NULL;
+    struct host_ring *ring = calloc(1, sizeof *ring);
+    if (!ring)
+        return NULL;
+
+    int err = host->options.no_uring ? -ENOSYS : io_uring_queue_init(RING_DEPTH, &ring->uring, 0);
+    if (!err)
+        return ring;
+    if (err != -EMFILE && err != -ENFILE)
+        host_do_without(host, HOST_URING, err);
+    free(ring);
+    return NULL;
+}
+
+static void ring_free(struct host_ring *ring)
+{
+    if (ring)
+        io_uring_queue_exit(&ring->uring);
+    free(ring);
+}
+
+static void ring_queue(struct host_ring *ring, struct io_request *request)
+{
+    struct io_uring_sqe *entry = io_uring_get_sqe(&ring->uring);
+    unsigned len = (unsigned)min_u64(request->len, MOST_BYTES_AT_ONCE);
+
+    if (request->is_write)
+        io_uring_prep_write(entry, request->fd, request->bytes, len, request->offset);
+    else
+        io_uring_prep_read(entry, request->fd, request->bytes, len, request->offset);
+    io_uring_sqe_set_data(entry, request);
+}
+
+/* Returns how many of the queued requests the kernel took. */
+static unsigned ring_submit(struct host *host, struct host_ring *ring, unsigned queued)
+{
+    unsigned taken = 0;
+
+    while (taken < queued && !ring->is_jammed) {
+        int result = io_uring_submit(&ring->uring);
+        if (result > 0) {
+            taken += (unsigned)result;
+        } else if (result != -EINTR) {
+            ring->is_jammed = true;
+            host_do_without(host, HOST_URING, result ?: -EAGAIN);
+        }
+    }
+    return taken;
+}
+
+/* May return early. */
+static void ring_await(struct host_ring *ring, unsigned count)
+{
+    struct io_uring_cqe *completion;
+    int err = io_uring_wait_cqe_nr(&ring->uring, &completion, count);
+
+    if (err && err != -EINTR)
+        nanosleep(&(struct timespec){.tv_nsec = MILLISECOND_NS}, NULL);
+}
+
+/* Marks the completed requests done, and returns how many they were. */
+static unsigned ring_reap(struct host_ring *ring)
+{
+    struct io_uring_cqe *completion;
+    unsigned count = 0;
+
+    for (; io_uring_peek_cqe(&ring->uring, &completion) == 0; count++) {
+        struct io_request *request = io_uring_cqe_get_data(completion);
+        request->result = completion->res;
+        io_uring_cqe_seen(&ring->uring, completion);
+        request->done = true;
+    }
+    return count;
+}
+
+void host_rings_init(struct host *host)
+{
+    host->pool = (struct host_ring_pool){.lock = PTHREAD_MUTEX_INITIALIZER};
+    host->shared = (struct host_shared_ring){.submit_lock = PTHREAD_MUTEX_INITIALIZER,
+                                             .reap_lock = PTHREAD_MUTEX_INITIALIZER,
+                                             .reaped = PTHREAD_COND_INITIALIZER};
+}
+
+void host_rings_free(struct host *host)
+{
+    while (host->pool.idle) {
+        struct host_ring *ring = host->pool.idle;
+        host->pool.idle = ring->next;
+        ring_free(ring);
+    }
+    ring_free(host->shared.ring);
+    pthread_mutex_destroy(&host->pool.lock);
+    pthread_mutex_destroy(&host->shared.submit_lock);
+    pthread_mutex_destroy(&host->shared.reap_lock);
+    pthread_cond_destroy(&host->shared.reaped);
+}
+
+/* ---- Run and wait ---- */
+
+static struct host_ring *borrow_ring(struct host *host)
+{
+    struct host_ring_pool *pool = &host->pool;
+
+    pthread_mutex_lock(&pool->lock);
+    struct host_ring *ring = pool->idle;
+    if (ring) {
+        pool->idle = ring->next;
+    } else if (pool->count < MOST_POOLED_RINGS) {
+        ring = ring_new(host);
+        pool->count += ring != NULL;
+    }
+    pthread_mutex_unlock(&pool->lock);
+    return ring;
+}
+
+static void return_ring(struct host_ring_pool *pool, struct host_ring *ring)
+{
+    pthread_mutex_lock(&pool->lock);
+    ring->next = pool->idle;
+    pool->idle = ring;
+    pthread_mutex_unlock(&pool->lock);
+}
+
+static void run_together(struct host *host, struct host_ring *ring, struct io_request *requests,
+                         size_t count)
+{
+    unsigned queued = 0;
+
+    for (size_t i = 0; i < count; i++) {
+        if (host_begin_transfer(&requests[i])) {
+            ring_queue(ring, &requests[i]);
+            queued++;
+        }
+    }
+    for (unsigned left = ring_submit(host, ring, queued); left; left -= ring_reap(ring))
+        ring_await(ring, left);
+    for (size_t i = 0; i < count; i++)
+        host_end_transfer(&requests[i]);
+}
+
+void host_run(struct io *io, struct io_request *requests, size_t count)
+{
+    struct host *host = host_of(io);
+    struct host_ring *ring = count > 1 ? borrow_ring(host) : NULL;
+    /* Each request may pin a descriptor of its own. */
+    size_t most = min_u64(RING_DEPTH, host->fds.limit);
+    size_t at = 0;
+
+    while (at < count && ring && !ring->is_jammed) {
+        size_t batch = min_u64(count - at, most);
+        run_together(host, ring, requests + at, batch);
+        at += batch;
+    }
+    for (; at < count; at++)
+        host_transfer(&requests[at]);
+    if (ring)
+        return_ring(&host->pool, ring);
+}
+
+/* ---- In the background ---- */
+
+static bool claim_slot(struct host_shared_ring *shared)
+{
+    pthread_mutex_lock(&shared->reap_lock);
+    if (shared->in_flight == RING_DEPTH && !shared->has_reaper)
+        shared->in_flight -= ring_reap(shared->ring);
+    bool has_room = shared->in_flight < RING_DEPTH;
+    shared->in_flight += has_room;
+    pthread_mutex_unlock(&shared->reap_lock);
+    return has_room;
+}
+
+/* A submission that fails keeps its slot, since the ring is then never used again. */
+static bool submit_shared(struct host *host, struct io_request *request)
+{
+    struct host_shared_ring *shared = &host->shared;
+    bool submitted = false;
+
+    pthread_mutex_lock(&shared->submit_lock);
+    if (!shared->ring)
+        shared->ring = ring_new(host);
+    if (shared->ring && !shared->ring->is_jammed && claim_slot(shared)) {
+        ring_queue(shared->ring, request);
+        submitted = ring_submit(host, shared->ring, 1) == 1;
+    }
+    pthread_mutex_unlock(&shared->submit_lock);
+    return submitted;
+}
+
+void host_start(struct io_request *request)
+{
+    if (host_begin_transfer(request) && submit_shared(host_of(request->file->io), request))
+        return;
+    io_will_block(request->file->io);
+    host_end_transfer(request);
+    request->done = true;
+}
+
+bool host_is_done(struct io_request *request)
+{
+    struct host_shared_ring *shared = &host_of(request->file->io)->shared;
+
+    if (request->done)
+        return true;
+    pthread_mutex_lock(&shared->reap_lock);
+    if (!shared->has_reaper)
+        shared->in_flight -= ring_reap(shared->ring);
+    pthread_mutex_unlock(&shared->reap_lock);
+    return request->done;
+}
+
+/* One thread waits in the kernel and reaps for all; the others wait for it. */
+static void await_shared(struct host_shared_ring *shared, const struct io_request *request)
+{
+    pthread_mutex_lock(&shared->reap_lock);
+    while (!request->done) {
+        if (shared->has_reaper) {
+            pthread_cond_wait(&shared->reaped, &shared->reap_lock);
+            continue;
+        }
+        shared->has_reaper = true;
+        pthread_mutex_unlock(&shared->reap_lock);
+        ring_await(shared->ring, 1);
+        pthread_mutex_lock(&shared->reap_lock);
+        shared->has_reaper = false;
+        shared->in_flight -= ring_reap(shared->ring);
+        pthread_cond_broadcast(&shared->reaped);
+    }
+    pthread_mutex_unlock(&shared->reap_lock);
+}
+
+void host_finish(struct io_request *request)
+{
+    if (!request->done)
+        await_shared(&host_of(request->file->io)->shared, request);
+    host_end_transfer(request);
+}
