@@ -40,16 +40,22 @@ int vlog_shed_spares(struct vlog *log);
  * Readers see the right bytes throughout. */
 struct vlog_repack;
 
+/* Two headers, two copies of one page of the map, and one block of data. Each further 255 extents
+ * take two blocks more; a range makes one extent, or a few if it has ragged ends. */
+enum { VLOG_MIN_PACK_BYTES = 5 * IO_BLOCK };
+
 /* `capacity_bytes` bounds the new file; up to one unit of space may come from the reserve. */
 int vlog_repack_begin(struct vlog *log, vlog_addr start, uint64_t capacity_bytes,
                       struct vlog_repack **repack_out);
 
 /* Copies as much of the ranges as fits, and sets `*reached_out` to the address up to which all are
- * copied. Whole blocks stay block-aligned. */
+ * copied, which may be inside one. Whole blocks stay block-aligned. After an error the pack can
+ * only be aborted. */
 int vlog_repack_add(struct vlog_repack *repack, const struct vlog_range *ranges, size_t count,
                     vlog_addr *reached_out);
 
 /* Publishes the pack as the holder of [start, end), which touches no open span, and removes every
- * file that now holds no address. Frees `repack` whatever the result. */
+ * file that now holds no address; from one that is only partly covered it punches that part, if the
+ * host can. Frees `repack` whatever the result. After an error the pack may have taken effect. */
 int vlog_repack_commit(struct vlog_repack *repack, vlog_addr end);
 void vlog_repack_abort(struct vlog_repack *repack);

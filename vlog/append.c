@@ -1,0 +1,240 @@
+/* Appending and group commit. Whatever can fail is done before an entry is accepted, so sealing a
+ * group cannot. The thread that seals a group hashes and writes it, outside the append lock, and
+ * waits for nothing else before it has. */
+#include <errno.h>
+
+#include "vlog/log.h"
+
+/* Returns the group that was open, for the caller to write, or NULL. */
+static struct flight_group *seal(struct vlog *log)
+{
+    struct flight_group *group = log->open;
+    if (!group)
+        return NULL;
+    struct group_header header = {
+        .previous = log->chain, .synced = log->synced_end, .nonce = log->nonce};
+    struct slice fill = group_end(&log->builder, &header, log->config.salt);
+    overhead_add_group(&log->overhead, &header, fill);
+
+    const struct segment *segment = log->segments.open;
+    group->request = (struct io_request){.file = segment->file,
+                                         .bytes = group->bytes,
+                                         .len = header.len,
+                                         .offset = header.addr - segment->start,
+                                         .is_write = true};
+    log->open = NULL;
+    log->chain = header.checksum;
+    log->sealed_end = header.addr + header.len;
+    group->end = log->sealed_end;
+    log->end = log->sealed_end;
+    log->counters.groups++;
+    log->counters.written_bytes += header.len;
+    return group;
+}
+
+static void unlock_and_start(struct vlog *log, struct flight_group *sealed)
+{
+    pthread_mutex_unlock(&log->append_lock);
+    if (sealed)
+        flight_start(log->flight, sealed);
+}
+
+static void publish_end(struct vlog *log)
+{
+    vlog_addr end = log->builder.addr + log->builder.len;
+    log->open->end = end;
+    log->end = end;
+}
+
+/* Opens a group that can grow by `growth`. Returns -EAGAIN if every buffer is in flight. */
+static int open_group(struct vlog *log, uint64_t growth, enum space_class class)
+{
+    int err = flight_prepare(log->flight);
+    if (!err)
+        err = overhead_reserve(&log->overhead);
+    if (err)
+        return err;
+
+    vlog_addr addr = log->end;
+    err = segments_secure(&log->segments, addr + IO_BLOCK + growth, class);
+    if (err == -ENOSPC) {
+        err = segments_start(&log->segments, addr, IO_BLOCK + growth, class);
+        addr = log->segments.open_start;
+    }
+    if (err)
+        return err;
+    log->open = flight_push(log->flight, addr);
+    group_begin(&log->builder, log->open->bytes, addr);
+    publish_end(log);
+    return 0;
+}
+
+/* Returns -EAGAIN if the open group must be sealed first, or a buffer be waited for. */
+static int make_room(struct vlog *log, uint64_t growth, enum space_class class)
+{
+    if (!log->open)
+        return open_group(log, growth, class);
+    if (log->builder.len + growth > log_max_group_bytes(log))
+        return -EAGAIN;
+    int err = segments_secure(&log->segments, log->end + growth, class);
+    return err == -ENOSPC ? -EAGAIN : err;
+}
+
+/* A fifth is left for the entry that crosses the line: with large segments this is 1 MiB. */
+static bool is_full(const struct vlog *log)
+{
+    return log->builder.len >= vlog_max_entry_bytes(log) / 5 * 4;
+}
+
+int vlog_append(struct vlog *log, struct vlog_entry *entry, enum space_class class)
+{
+    if (!log_is_writable(log))
+        return -EROFS;
+    if (group_entry_bytes(entry) > vlog_max_entry_bytes(log))
+        return -E2BIG;
+    int err = space_admit(log->config.space, class);
+    if (err)
+        return err;
+
+    uint64_t growth = group_growth(entry);
+    for (;;) {
+        pthread_mutex_lock(&log->append_lock);
+        err = make_room(log, growth, class);
+        if (!err) {
+            group_add(&log->builder, entry);
+            publish_end(log);
+            log->needs_vouching = true;
+        }
+        bool ends_group = err ? err == -EAGAIN : is_full(log);
+        unlock_and_start(log, ends_group ? seal(log) : NULL);
+        if (err != -EAGAIN)
+            return err;
+        if (flight_make_room(log->flight) != 0)
+            return -EROFS;
+    }
+}
+
+/* ---- Syncing ---- */
+
+/* Needs no lock: segments are only added after `last`, and none is released during a sync. */
+static int sync_files(struct vlog *log, const struct segment *first, const struct segment *last,
+                      bool with_names)
+{
+    int err = io_sync(first->file, IO_SYNC_LOG);
+    while (!err && first != last) {
+        first = first->next;
+        err = io_sync(first->file, IO_SYNC_LOG);
+    }
+    if (!err && with_names)
+        err = io_sync_dir(log->config.io, IO_SYNC_LOG_NAME);
+    if (err && !io_has_failed(log->config.io))
+        io_fail(log->config.io, "the log could not be synced");
+    return err;
+}
+
+/* Makes all that was appended durable, letting go of the append lock meanwhile. */
+static int lead_sync(struct vlog *log)
+{
+    struct flight_group *sealed = seal(log);
+    vlog_addr end = log->sealed_end;
+    segments_release(&log->segments, log->synced_end);
+    const struct segment *first = log->segments.oldest;
+    const struct segment *last = first;
+    while (last->next)
+        last = last->next;
+    bool with_names = log->segments.has_unsynced_name;
+    log->segments.has_unsynced_name = false;
+    log->is_syncing = true;
+    pthread_mutex_unlock(&log->append_lock);
+
+    if (sealed)
+        flight_write(log->flight, sealed);
+    int err = flight_wait(log->flight, end);
+    if (!err)
+        err = sync_files(log, first, last, with_names);
+
+    pthread_mutex_lock(&log->append_lock);
+    if (!err) {
+        log->synced_end = end;
+        log->counters.syncs++;
+        segments_release(&log->segments, end);
+    }
+    log->is_syncing = false;
+    pthread_cond_broadcast(&log->sync_ended);
+    return err;
+}
+
+static int sync_locked(struct vlog *log)
+{
+    vlog_addr wanted = log->open ? log->end : log->sealed_end;
+    int err = 0;
+    while (!err && log->synced_end < wanted) {
+        if (log->is_syncing) {
+            io_will_block(log->config.io);
+            pthread_cond_wait(&log->sync_ended, &log->append_lock);
+        } else {
+            err = log_is_writable(log) ? lead_sync(log) : -EROFS;
+        }
+    }
+    return err;
+}
+
+int vlog_sync(struct vlog *log)
+{
+    pthread_mutex_lock(&log->append_lock);
+    int err = sync_locked(log);
+    pthread_mutex_unlock(&log->append_lock);
+    return err;
+}
+
+static int vouch_locked(struct vlog *log)
+{
+    int err = sync_locked(log);
+    bool is_idle = !log->open && log->synced_end == log->sealed_end;
+    if (err || !is_idle || !log->needs_vouching || log->config.read_only)
+        return err;
+    err = log_is_writable(log) ? open_group(log, group_growth(NULL), SPACE_WRITE) : -EROFS;
+    if (err)
+        return err == -ENOSPC ? 0 : err;
+    log->needs_vouching = false;
+    return sync_locked(log);
+}
+
+int vlog_vouch(struct vlog *log)
+{
+    pthread_mutex_lock(&log->append_lock);
+    int err = vouch_locked(log);
+    pthread_mutex_unlock(&log->append_lock);
+    return err;
+}
+
+/* ---- Boundaries ---- */
+
+int vlog_mark(struct vlog *log, struct vlog_point *point_out, struct buf *overhead)
+{
+    pthread_mutex_lock(&log->append_lock);
+    struct flight_group *sealed = seal(log);
+    int err = overhead_take(&log->overhead, log->end, overhead);
+    if (!err) {
+        *point_out = (struct vlog_point){log->end, log->chain};
+        log->needs_vouching = false;
+    }
+    unlock_and_start(log, sealed);
+    return err;
+}
+
+void vlog_leave_segment(struct vlog *log)
+{
+    pthread_mutex_lock(&log->append_lock);
+    struct flight_group *sealed = seal(log);
+    segments_leave(&log->segments, log->end);
+    if (!log->is_syncing)
+        segments_release(&log->segments, log->synced_end);
+    log->end = align_up(log->end, log->config.segment_bytes);
+    unlock_and_start(log, sealed);
+}
+
+vlog_addr vlog_end(const struct vlog *log)
+{
+    return log->end;
+}

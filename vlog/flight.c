@@ -1,0 +1,181 @@
+/* A queue of group buffers. The lock is held for no I/O and no hashing, as readers need it. */
+#include "vlog/flight.h"
+
+#include <errno.h>
+#include <pthread.h>
+#include <stdlib.h>
+
+#include "vlog/group.h"
+
+struct flight {
+    struct io *io;
+    size_t group_bytes;
+    _Atomic vlog_addr written;
+
+    pthread_mutex_t lock;
+    pthread_cond_t changed;
+    struct flight_group *oldest, *newest;
+    struct flight_group *idle; /* a stack, so that a quiet log keeps to one warm buffer */
+    int error;
+    struct flight_group groups[FLIGHT_MAX_GROUPS];
+};
+
+struct flight *flight_new(struct io *io, size_t group_bytes, size_t group_count, vlog_addr start)
+{
+    struct flight *flight = malloc(sizeof *flight);
+    if (!flight)
+        return NULL;
+    *flight = (struct flight){.io = io,
+                              .group_bytes = group_bytes,
+                              .written = start,
+                              .lock = PTHREAD_MUTEX_INITIALIZER,
+                              .changed = PTHREAD_COND_INITIALIZER};
+    for (size_t i = 0; i < group_count; i++) {
+        flight->groups[i].next = flight->idle;
+        flight->idle = &flight->groups[i];
+    }
+    return flight;
+}
+
+void flight_free(struct flight *flight)
+{
+    if (!flight)
+        return;
+    for (struct flight_group *group = flight->oldest; group; group = group->next)
+        if (group->state == FLIGHT_STARTED)
+            (void)io_finish(&group->request); /* nobody was promised this write */
+    for (size_t i = 0; i < FLIGHT_MAX_GROUPS; i++)
+        free(flight->groups[i].bytes);
+    free(flight);
+}
+
+static void note_written(struct flight *flight, struct flight_group *group, int result)
+{
+    group->state = FLIGHT_WRITTEN;
+    if (result && !flight->error) {
+        flight->error = result;
+        if (!io_has_failed(flight->io))
+            io_fail(flight->io, "the log could not be written");
+    }
+    while (!flight->error && flight->oldest && flight->oldest->state == FLIGHT_WRITTEN) {
+        struct flight_group *done = flight->oldest;
+        flight->written = done->end;
+        flight->oldest = done->next;
+        done->next = flight->idle;
+        flight->idle = done;
+    }
+    pthread_cond_broadcast(&flight->changed);
+}
+
+/* Finishes the oldest write, or waits for the thread that owns it. Lets go of the lock meanwhile.
+ */
+static void advance(struct flight *flight)
+{
+    struct flight_group *group = flight->oldest;
+    if (group->state != FLIGHT_STARTED) {
+        io_will_block(flight->io);
+        pthread_cond_wait(&flight->changed, &flight->lock);
+        return;
+    }
+    group->state = FLIGHT_OWNED;
+    pthread_mutex_unlock(&flight->lock);
+    int result = io_finish(&group->request);
+    pthread_mutex_lock(&flight->lock);
+    note_written(flight, group, result);
+}
+
+int flight_prepare(struct flight *flight)
+{
+    pthread_mutex_lock(&flight->lock);
+    while (flight->oldest && flight->oldest->state == FLIGHT_STARTED &&
+           io_is_done(&flight->oldest->request))
+        advance(flight);
+    struct flight_group *group = flight->idle;
+    int err = group ? 0 : -EAGAIN;
+    if (flight->error)
+        err = -EROFS;
+    if (!err && !group->bytes) {
+        group->bytes = io_alloc(flight->group_bytes);
+        err = group->bytes ? 0 : -ENOMEM;
+    }
+    pthread_mutex_unlock(&flight->lock);
+    return err;
+}
+
+struct flight_group *flight_push(struct flight *flight, vlog_addr addr)
+{
+    pthread_mutex_lock(&flight->lock);
+    struct flight_group *group = flight->idle;
+    flight->idle = group->next;
+    group->addr = addr;
+    group->end = addr;
+    group->state = FLIGHT_OWNED;
+    group->next = NULL;
+    if (flight->oldest)
+        flight->newest->next = group;
+    else
+        flight->oldest = group;
+    flight->newest = group;
+    pthread_mutex_unlock(&flight->lock);
+    return group;
+}
+
+void flight_start(struct flight *flight, struct flight_group *group)
+{
+    group_hash(group->bytes, group->request.len);
+    io_start(&group->request);
+    pthread_mutex_lock(&flight->lock);
+    group->state = FLIGHT_STARTED;
+    pthread_cond_broadcast(&flight->changed);
+    pthread_mutex_unlock(&flight->lock);
+}
+
+void flight_write(struct flight *flight, struct flight_group *group)
+{
+    const struct io_request *request = &group->request;
+    group_hash(group->bytes, request->len);
+    int result = io_write(request->file, group->bytes, request->len, request->offset);
+    pthread_mutex_lock(&flight->lock);
+    note_written(flight, group, result);
+    pthread_mutex_unlock(&flight->lock);
+}
+
+int flight_wait(struct flight *flight, vlog_addr end)
+{
+    pthread_mutex_lock(&flight->lock);
+    while (!flight->error && flight->oldest && flight->oldest->addr < end)
+        advance(flight);
+    int err = flight->error;
+    pthread_mutex_unlock(&flight->lock);
+    return err;
+}
+
+int flight_make_room(struct flight *flight)
+{
+    pthread_mutex_lock(&flight->lock);
+    while (!flight->error && !flight->idle)
+        advance(flight);
+    int err = flight->error;
+    pthread_mutex_unlock(&flight->lock);
+    return err;
+}
+
+vlog_addr flight_written(const struct flight *flight)
+{
+    return flight->written;
+}
+
+size_t flight_read(struct flight *flight, vlog_addr addr, void *bytes, size_t len)
+{
+    size_t copied = 0;
+    pthread_mutex_lock(&flight->lock);
+    for (struct flight_group *group = flight->oldest; group && !copied; group = group->next) {
+        vlog_addr end = group->end;
+        if (group->addr <= addr && addr < end) {
+            copied = min_u64(len, end - addr);
+            memcpy(bytes, group->bytes + (addr - group->addr), copied);
+        }
+    }
+    pthread_mutex_unlock(&flight->lock);
+    return copied;
+}

@@ -1,0 +1,70 @@
+/* The bytes of a group: building one, and judging one that was read back. No I/O and no locks.
+ *
+ *   block 0                         later blocks, handed out as they are needed
+ *   | header | record | record |    | aligned value | packed values | record ... |
+ *
+ * Records are linked forward. Each is a batch, but for the last: the fill map, which says how many
+ * bytes at the start of each block are values. All other bytes are overhead. */
+#pragma once
+
+#include "vlog/vlog.h"
+
+enum {
+    GROUP_HEADER_BYTES = 56,
+    GROUP_MAX_ENTRY_BYTES = 1280 * 1024,
+    GROUP_SLACK_BYTES = 3 * IO_BLOCK, /* for the header, a record's framing and the fill map */
+    GROUP_MAX_BLOCKS = (GROUP_MAX_ENTRY_BYTES + GROUP_SLACK_BYTES) / IO_BLOCK,
+    GROUP_GAPS = 4,
+};
+
+struct group_header {
+    uint64_t checksum; /* covers no contents, so the chain can be made before they are hashed */
+    vlog_addr addr;
+    uint64_t previous; /* the checksum of the group before */
+    vlog_addr synced;  /* the end of the last group known to be durable, or 0 */
+    uint32_t nonce;    /* random for each open, so that copies of a store cannot mix groups */
+    uint32_t len;
+};
+
+/* ---- Building ---- */
+
+struct group_builder {
+    uint8_t *bytes;
+    vlog_addr addr;
+    size_t len;
+    size_t last_record;           /* 0 before the first */
+    size_t record_at, record_end; /* the room that is left for records */
+    size_t gaps[GROUP_GAPS];      /* blocks of packed values that have room; 0 for none */
+    uint8_t fill[GROUP_MAX_BLOCKS * sizeof(uint16_t)];
+};
+
+void group_begin(struct group_builder *group, uint8_t *bytes, vlog_addr addr);
+
+/* The entry's size as vlog_max_entry_bytes() counts it. */
+uint64_t group_entry_bytes(const struct vlog_entry *entry);
+
+/* The most by which adding the entry, which may be NULL, and then ending can lengthen a group. */
+uint64_t group_growth(const struct vlog_entry *entry);
+
+void group_add(struct group_builder *group, struct vlog_entry *entry);
+
+/* Writes the fill map, which it returns, and the header, whose address, length and checksum it
+ * sets. */
+struct slice group_end(struct group_builder *group, struct group_header *header, uint64_t salt);
+
+/* Fills in the remaining checksums of an ended group. Changes no byte of a value. */
+void group_hash(uint8_t *bytes, size_t len);
+
+/* ---- Decoding ---- */
+
+/* Whether `block` starts a group that was written at `addr`. */
+bool group_decode_header(const uint8_t *block, vlog_addr addr, uint64_t salt,
+                         struct group_header *header_out);
+
+/* These take all `header->len` bytes of the group. */
+bool group_is_whole(const uint8_t *bytes, const struct group_header *header);
+bool group_check_records(const uint8_t *bytes, const struct group_header *header,
+                         struct slice *fill_out);
+
+/* Steps through the batches of a group whose records are good. `*cursor` starts at 0. */
+bool group_next_batch(const uint8_t *bytes, size_t *cursor, struct slice *batch_out);

@@ -1,0 +1,61 @@
+/* Inside vlog: the state that its files share. The append lock comes before every other. */
+#pragma once
+
+#include <pthread.h>
+
+#include "vlog/flight.h"
+#include "vlog/overhead.h"
+#include "vlog/pack.h"
+#include "vlog/readahead.h"
+#include "vlog/segments.h"
+
+struct vlog {
+    struct vlog_config config;
+    uint32_t nonce;
+    struct spans *spans;
+    struct flight *flight;
+    struct pack_maps *maps;
+    struct readahead *readahead;
+    _Atomic vlog_addr end; /* of the open group, or else where the next may start */
+
+    pthread_mutex_t append_lock; /* guards from here to the counters */
+    struct segments segments;
+    struct overhead overhead;
+    struct flight_group *open; /* or NULL */
+    struct group_builder builder;
+    uint64_t chain;       /* the checksum of the last sealed group */
+    vlog_addr sealed_end; /* and its end, or 0 */
+    vlog_addr synced_end; /* the end of the last durable group, or 0 */
+    bool needs_vouching;
+    bool is_syncing;
+    pthread_cond_t sync_ended;
+
+    struct {
+        _Atomic uint64_t groups, syncs, written_bytes, read_bytes, punched_bytes, repacked_bytes;
+    } counters;
+};
+
+static inline size_t log_max_group_bytes(const struct vlog *log)
+{
+    return vlog_max_entry_bytes(log) + GROUP_SLACK_BYTES;
+}
+
+static inline bool log_is_writable(const struct vlog *log)
+{
+    return !log->config.read_only && !io_has_failed(log->config.io);
+}
+
+/* Replays, and leaves the chain, the overhead and `synced_end` as the last good group did. */
+int log_replay(struct vlog *log, const struct vlog_replay *replay, struct why *why);
+
+/* Where the bytes from `addr` on lie in the span's file, as far as they are contiguous. Returns
+ * -ENOENT if a pack does not have `addr`. */
+int log_locate(struct vlog *log, const struct span *span, vlog_addr addr,
+               struct pack_extent *extent_out);
+
+/* Durably removes the files that hold no address. What took their place must be durable. */
+int log_sweep(struct vlog *log, bool recycle);
+
+/* For spans that a new file has durably covered: punches them out of the files that still hold
+ * something else, and sweeps. */
+int log_release_covered(struct vlog *log, const struct span *covered, size_t count);

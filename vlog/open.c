@@ -1,0 +1,133 @@
+/* Opening and closing the log. Nothing on the host changes until replay has succeeded, and no
+ * address that a file or the replay point has reached is handed out again. */
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "vlog/log.h"
+
+struct vlog_point vlog_origin(uint64_t segment_bytes)
+{
+    return (struct vlog_point){.addr = segment_bytes};
+}
+
+size_t vlog_max_entry_bytes(const struct vlog *log)
+{
+    return min_u64(log->config.segment_bytes / 8 * 3, GROUP_MAX_ENTRY_BYTES);
+}
+
+/* Half of the memory is for groups, and a quarter each for read-ahead and for the maps of packs. */
+static int make_parts(struct vlog *log, vlog_addr from)
+{
+    const struct vlog_config *config = &log->config;
+    size_t group_bytes = log_max_group_bytes(log);
+    size_t groups = min_u64(max_u64(config->memory_bytes / 2 / group_bytes, 2), FLIGHT_MAX_GROUPS);
+
+    log->end = align_up(max_u64(from, spans_end(log->spans)), config->segment_bytes);
+    log->segments.config = config;
+    log->segments.spans = log->spans;
+    log->flight = flight_new(config->io, group_bytes, groups, log->end);
+    log->maps = pack_maps_new(config, log->spans, config->memory_bytes / 4);
+    log->readahead = readahead_new(config->memory_bytes / 4, &log->counters.read_bytes);
+    return log->flight && log->maps && log->readahead ? 0 : -ENOMEM;
+}
+
+static int sync_file(struct io *io, const char *name)
+{
+    struct io_file *file;
+    int err = io_open(io, name, IO_WRITE, &file);
+    if (err)
+        return err;
+    err = io_sync(file, IO_SYNC_REPLAYED);
+    io_close(file);
+    return err;
+}
+
+/* A process that was killed leaves changes that can be seen but are not durable. That goes for the
+ * names of packs and for removals too, so the directory is synced even if nothing was replayed. */
+static int sync_replayed(struct vlog *log, vlog_addr from)
+{
+    struct span span;
+    for (vlog_addr at = from; at < log->synced_end && spans_next(log->spans, at, &span);
+         at = span.end) {
+        int err = sync_file(log->config.io, span.holder->name);
+        if (err)
+            return err;
+    }
+    return io_sync_dir(log->config.io, IO_SYNC_REPLAYED);
+}
+
+static int prepare_to_write(struct vlog *log, vlog_addr from, unsigned scratch)
+{
+    int err = io_random(log->config.io, &log->nonce, sizeof log->nonce);
+    if (!err)
+        err = sync_replayed(log, from);
+    for (unsigned i = 0; i < SCRATCH_FILES && !err; i++)
+        if (scratch & (1U << i))
+            err = space_remove(log->config.space, scratch_name(i));
+    return err ? err : log_sweep(log, false);
+}
+
+static int load(struct vlog *log, const struct vlog_replay *replay, struct why *why)
+{
+    vlog_addr from = replay->from.addr;
+    if (!from || from % IO_BLOCK || from >= LOG_ADDR_LIMIT)
+        return why_set(why, -EUCLEAN,
+                       "the log's replay point %#" PRIx64 " is impossible; run fsck.shalefs", from);
+    unsigned scratch;
+    int err = spans_open(log->config.io, log->config.segment_bytes, &log->spans, &scratch);
+    if (!err)
+        err = make_parts(log, from);
+    if (err)
+        return why_set(why, err, "cannot open the log: %s", strerror(-err));
+
+    err = log_replay(log, replay, why);
+    if (err || log->config.read_only)
+        return err;
+    err = prepare_to_write(log, from, scratch);
+    return err ? why_set(why, err, "cannot make the log ready for writing: %s", strerror(-err)) : 0;
+}
+
+int vlog_open(const struct vlog_config *config, const struct vlog_replay *replay,
+              struct vlog **log_out, struct why *why)
+{
+    struct vlog *log = malloc(sizeof *log);
+    if (!log)
+        return why_set(why, -ENOMEM, "cannot open the log: %s", strerror(ENOMEM));
+    *log = (struct vlog){.config = *config,
+                         .append_lock = PTHREAD_MUTEX_INITIALIZER,
+                         .sync_ended = PTHREAD_COND_INITIALIZER};
+    int err = load(log, replay, why);
+    if (err) {
+        vlog_close(log);
+        return err;
+    }
+    *log_out = log;
+    return 0;
+}
+
+void vlog_close(struct vlog *log)
+{
+    if (!log)
+        return;
+    readahead_free(log->readahead);
+    flight_free(log->flight);
+    segments_leave(&log->segments, log->end); /* so the next open has no tail to search */
+    segments_release(&log->segments, UINT64_MAX);
+    if (log->segments.config && log_is_writable(log))
+        (void)segments_shed(&log->segments, 0); /* else the next open removes the spares */
+    pack_maps_free(log->maps);
+    spans_close(log->spans);
+    buf_free(&log->overhead.ranges);
+    free(log);
+}
+
+void vlog_stats(struct vlog *log, struct vlog_stats *stats_out)
+{
+    *stats_out = (struct vlog_stats){.groups = log->counters.groups,
+                                     .syncs = log->counters.syncs,
+                                     .written_bytes = log->counters.written_bytes,
+                                     .read_bytes = log->counters.read_bytes,
+                                     .punched_bytes = log->counters.punched_bytes,
+                                     .repacked_bytes = log->counters.repacked_bytes};
+}

@@ -1,0 +1,261 @@
+/* Encodes a pack's header and map, and looks addresses up in them. A block is checked once, as it
+ * enters the cache. Generations are not used twice while the log is open, so none goes stale. */
+#include "vlog/pack.h"
+
+#include <errno.h>
+#include <pthread.h>
+#include <stdlib.h>
+
+#include "base/checksum.h"
+
+enum {
+    PART_COUNT = 8, /* of pages or of extents; the checksum comes before it */
+    PART_FLAGS = 12,
+
+    HEADER_START = 16,
+    HEADER_END = 24,
+    HEADER_GENERATION = 32,
+    HEADER_MAP_OFFSET = 40,
+    HEADER_KEYS = 48,
+    KEY_BYTES = 8,
+
+    PAGE_EXTENTS = 16,
+    EXTENT_LEN = 8,
+    EXTENT_OFFSET = 12,
+    EXTENT_BYTES = 16,
+
+    MIN_SLOTS = 8,
+};
+
+_Static_assert(HEADER_KEYS + PACK_MAX_PAGES * KEY_BYTES == IO_BLOCK, "a header is one block");
+_Static_assert(PAGE_EXTENTS + PACK_PAGE_EXTENTS * EXTENT_BYTES == IO_BLOCK, "so is a page");
+
+/* Names a part among those of all packs. */
+static uint64_t part_key(const struct holder_id *id, size_t part)
+{
+    return id->generation * (PACK_MAX_PAGES + 1) + part;
+}
+
+static uint64_t part_checksum(const uint8_t *block, const struct holder_id *id, uint64_t salt,
+                              size_t part)
+{
+    return checksum64(slice_of(block + PART_COUNT, IO_BLOCK - PART_COUNT),
+                      ~salt ^ part_key(id, part));
+}
+
+void pack_encode_header(uint8_t *block, const struct holder_id *id, uint64_t salt,
+                        const struct pack_extent *extents, size_t count, uint64_t map_offset)
+{
+    size_t pages = pack_page_count(count);
+    memset(block, 0, IO_BLOCK);
+    store_le32(block + PART_COUNT, (uint32_t)pages);
+    store_le64(block + HEADER_START, id->start);
+    store_le64(block + HEADER_END, id->end);
+    store_le64(block + HEADER_GENERATION, id->generation);
+    store_le64(block + HEADER_MAP_OFFSET, map_offset);
+    for (size_t page = 0; page < pages; page++)
+        store_le64(block + HEADER_KEYS + page * KEY_BYTES, extents[page * PACK_PAGE_EXTENTS].addr);
+    store_le64(block, part_checksum(block, id, salt, 0));
+}
+
+void pack_encode_page(uint8_t *block, const struct holder_id *id, uint64_t salt,
+                      const struct pack_extent *extents, size_t count, size_t page)
+{
+    extents += page * PACK_PAGE_EXTENTS;
+    count = min_u64(count - page * PACK_PAGE_EXTENTS, PACK_PAGE_EXTENTS);
+    memset(block, 0, IO_BLOCK);
+    store_le32(block + PART_COUNT, (uint32_t)count);
+    for (size_t i = 0; i < count; i++) {
+        uint8_t *to = block + PAGE_EXTENTS + i * EXTENT_BYTES;
+        store_le64(to, extents[i].addr);
+        store_le32(to + EXTENT_LEN, (uint32_t)extents[i].len);
+        store_le32(to + EXTENT_OFFSET, (uint32_t)extents[i].offset);
+    }
+    store_le64(block, part_checksum(block, id, salt, page + 1));
+}
+
+static struct pack_extent extent_at(const uint8_t *page, size_t index)
+{
+    const uint8_t *from = page + PAGE_EXTENTS + index * EXTENT_BYTES;
+    return (struct pack_extent){load_le64(from), load_le32(from + EXTENT_LEN),
+                                load_le32(from + EXTENT_OFFSET)};
+}
+
+static bool header_is_sound(const uint8_t *block, const struct holder_id *id)
+{
+    size_t pages = load_le32(block + PART_COUNT);
+    uint64_t map_offset = load_le64(block + HEADER_MAP_OFFSET);
+    if (pages > PACK_MAX_PAGES || load_le64(block + HEADER_START) != id->start ||
+        load_le64(block + HEADER_END) != id->end ||
+        load_le64(block + HEADER_GENERATION) != id->generation || map_offset % IO_BLOCK ||
+        map_offset < PACK_DATA_OFFSET || map_offset > PACK_MAX_BYTES)
+        return false;
+    const uint8_t *keys = block + HEADER_KEYS;
+    for (size_t page = 1; page < pages; page++)
+        if (load_le64(keys + page * KEY_BYTES) <= load_le64(keys + (page - 1) * KEY_BYTES))
+            return false;
+    return true;
+}
+
+static bool page_is_sound(const uint8_t *block, const struct holder_id *id)
+{
+    size_t count = load_le32(block + PART_COUNT);
+    if (!count || count > PACK_PAGE_EXTENTS)
+        return false;
+    vlog_addr reached = id->start;
+    for (size_t i = 0; i < count; i++) {
+        struct pack_extent extent = extent_at(block, i);
+        if (extent.addr < reached || extent.addr >= LOG_ADDR_LIMIT || !extent.len ||
+            extent.offset < PACK_DATA_OFFSET || extent.offset + extent.len > PACK_MAX_BYTES)
+            return false;
+        reached = extent.addr + extent.len;
+    }
+    return true;
+}
+
+bool pack_check_part(const uint8_t *block, const struct holder_id *id, uint64_t salt, size_t part)
+{
+    return load_le64(block) == part_checksum(block, id, salt, part) &&
+           !load_le32(block + PART_FLAGS) &&
+           (part ? page_is_sound(block, id) : header_is_sound(block, id));
+}
+
+/* ---- Looking up ---- */
+
+struct slot {
+    uint64_t generation;
+    size_t part;
+    uint8_t *block;
+};
+
+struct pack_maps {
+    const struct vlog_config *config;
+    struct spans *spans;
+    pthread_mutex_t lock; /* guards the slots; let go of for reads */
+    size_t slot_count;
+    struct slot slots[];
+};
+
+struct pack_maps *pack_maps_new(const struct vlog_config *config, struct spans *spans,
+                                uint64_t memory_bytes)
+{
+    size_t slot_count = max_u64(memory_bytes / IO_BLOCK, MIN_SLOTS);
+    struct pack_maps *maps = calloc(1, sizeof *maps + slot_count * sizeof(struct slot));
+    if (!maps)
+        return NULL;
+    maps->config = config;
+    maps->spans = spans;
+    maps->lock = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
+    maps->slot_count = slot_count;
+    return maps;
+}
+
+void pack_maps_free(struct pack_maps *maps)
+{
+    if (!maps)
+        return;
+    for (size_t i = 0; i < maps->slot_count; i++)
+        free(maps->slots[i].block);
+    free(maps);
+}
+
+struct part_place {
+    size_t part;
+    uint64_t offsets[2];
+};
+
+static int read_part(struct pack_maps *maps, struct holder *pack, const struct part_place *place,
+                     uint8_t *block)
+{
+    struct io_file *file;
+    int err = spans_file(maps->spans, pack, &file);
+    if (err)
+        return err == -ENOMEM ? err : -EIO;
+    for (size_t copy = 0; copy < COUNT_OF(place->offsets); copy++) {
+        err = io_read(file, block, IO_BLOCK, place->offsets[copy]);
+        if (!err && pack_check_part(block, &pack->id, maps->config->salt, place->part))
+            return 0;
+    }
+    if (err == -ENOMEM)
+        return err;
+    msg_send(io_messages(maps->config->io), MSG_ERROR,
+             "both copies of part %zu of the map in %s are damaged; run fsck.shalefs", place->part,
+             pack->name);
+    return -EIO;
+}
+
+/* The block lasts until the lock is next let go of, which this call may do. */
+static int get_part(struct pack_maps *maps, struct holder *pack, const struct part_place *place,
+                    const uint8_t **block_out)
+{
+    uint64_t mixed = part_key(&pack->id, place->part) * 0x9e3779b97f4a7c15U;
+    struct slot *slot = &maps->slots[(mixed >> 32) % maps->slot_count];
+    if (slot->generation != pack->id.generation || slot->part != place->part) {
+        pthread_mutex_unlock(&maps->lock);
+        uint8_t *block = io_alloc(IO_BLOCK);
+        int err = block ? read_part(maps, pack, place, block) : -ENOMEM;
+        pthread_mutex_lock(&maps->lock);
+        if (err) {
+            free(block);
+            return err;
+        }
+        free(slot->block);
+        *slot = (struct slot){pack->id.generation, place->part, block};
+    }
+    *block_out = slot->block;
+    return 0;
+}
+
+/* The last of the sorted addresses that is at most `addr`, or else the first. */
+static size_t search(const uint8_t *keys, size_t stride, size_t count, vlog_addr addr)
+{
+    size_t low = 0;
+    while (count > 1) {
+        size_t half = count / 2;
+        if (load_le64(keys + (low + half) * stride) <= addr)
+            low += half;
+        count -= half;
+    }
+    return low;
+}
+
+static bool next_in_page(const uint8_t *page, vlog_addr addr, struct pack_extent *extent_out)
+{
+    size_t count = load_le32(page + PART_COUNT);
+    for (size_t i = search(page + PAGE_EXTENTS, EXTENT_BYTES, count, addr); i < count; i++) {
+        *extent_out = extent_at(page, i);
+        if (extent_out->addr + extent_out->len > addr)
+            return true;
+    }
+    return false;
+}
+
+static int next_extent(struct pack_maps *maps, struct holder *pack, vlog_addr addr,
+                       struct pack_extent *extent_out)
+{
+    const uint8_t *block;
+    int err = get_part(maps, pack, &(struct part_place){0, {0, IO_BLOCK}}, &block);
+    if (err)
+        return err;
+    size_t pages = load_le32(block + PART_COUNT);
+    uint64_t map_offset = load_le64(block + HEADER_MAP_OFFSET);
+    for (size_t page = search(block + HEADER_KEYS, KEY_BYTES, pages, addr); page < pages; page++) {
+        uint64_t offset = map_offset + page * IO_BLOCK;
+        struct part_place place = {page + 1, {offset, offset + pages * IO_BLOCK}};
+        err = get_part(maps, pack, &place, &block);
+        if (err)
+            return err;
+        if (next_in_page(block, addr, extent_out))
+            return extent_out->offset + extent_out->len <= map_offset ? 0 : -EIO;
+    }
+    return -ENOENT;
+}
+
+int pack_next_extent(struct pack_maps *maps, struct holder *pack, vlog_addr addr,
+                     struct pack_extent *extent_out)
+{
+    pthread_mutex_lock(&maps->lock);
+    int err = next_extent(maps, pack, addr, extent_out);
+    pthread_mutex_unlock(&maps->lock);
+    return err;
+}

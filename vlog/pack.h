@@ -1,0 +1,47 @@
+/* The bytes of a pack, and a cache of its map.
+ *
+ *   | header | header | data ... | map pages | map pages again |
+ *
+ * The header has the first address of each page, and a page has extents in address order, so a
+ * look-up reads at most two blocks however large the pack. Either copy of a block will do. */
+#pragma once
+
+#include "vlog/spans.h"
+
+enum {
+    PACK_DATA_OFFSET = 2 * IO_BLOCK,
+    PACK_PAGE_EXTENTS = 255,
+    PACK_MAX_PAGES = 506,
+};
+
+#define PACK_MAX_BYTES GIB
+
+struct pack_extent {
+    vlog_addr addr;
+    uint64_t len, offset;
+};
+
+static inline size_t pack_page_count(size_t extent_count)
+{
+    return (extent_count + PACK_PAGE_EXTENTS - 1) / PACK_PAGE_EXTENTS;
+}
+
+/* Each fills one block, from all of the pack's extents. */
+void pack_encode_header(uint8_t *block, const struct holder_id *id, uint64_t salt,
+                        const struct pack_extent *extents, size_t count, uint64_t map_offset);
+void pack_encode_page(uint8_t *block, const struct holder_id *id, uint64_t salt,
+                      const struct pack_extent *extents, size_t count, size_t page);
+
+/* Whether a block is sound in every field. Part 0 is the header, and part n + 1 is page n. */
+bool pack_check_part(const uint8_t *block, const struct holder_id *id, uint64_t salt, size_t part);
+
+/* Thread-safe. */
+struct pack_maps;
+
+struct pack_maps *pack_maps_new(const struct vlog_config *config, struct spans *spans,
+                                uint64_t memory_bytes);
+void pack_maps_free(struct pack_maps *maps); /* takes NULL */
+
+/* The first extent that ends after `addr`. Returns -ENOENT if there is none, -ENOMEM or -EIO. */
+int pack_next_extent(struct pack_maps *maps, struct holder *pack, vlog_addr addr,
+                     struct pack_extent *extent_out);

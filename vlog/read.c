@@ -1,0 +1,198 @@
+/* Reading by address. A read is cut into pieces that each lie in one place: a group in memory, or a
+ * stretch of one file. Pieces for the host are merged where they touch, and run together. */
+#include <errno.h>
+#include <stdlib.h>
+
+#include "vlog/log.h"
+
+enum { MAX_PIECES = 64, MAX_BOUNCE_BYTES = 1024 * 1024 };
+
+struct piece {
+    struct vlog_read *read;
+    uint8_t *bytes;
+    struct file_range range;
+    size_t request;
+};
+
+struct plan {
+    struct vlog *log;
+    bool may_read_ahead;
+    struct piece pieces[MAX_PIECES];
+    struct io_request requests[MAX_PIECES];
+    bool is_direct[MAX_PIECES]; /* the request reads into the caller's memory */
+    size_t piece_count, request_count;
+    size_t bounce_bytes; /* that the other requests need */
+};
+
+static void fail(struct vlog_read *read, int err)
+{
+    if (!read->result)
+        read->result = err == -ENOMEM ? err : -EIO;
+}
+
+static void run_requests(struct plan *plan, uint8_t *bounce)
+{
+    for (size_t i = 0; i < plan->request_count; i++) {
+        struct io_request *request = &plan->requests[i];
+        plan->log->counters.read_bytes += request->len;
+        if (!plan->is_direct[i]) {
+            request->bytes = bounce;
+            bounce += request->len;
+        }
+    }
+    struct io_request *first = plan->requests;
+    if (plan->request_count == 1)
+        first->result = io_read(first->file, first->bytes, first->len, first->offset);
+    else
+        (void)io_run(plan->log->config.io, first, plan->request_count); /* each has its result */
+}
+
+static void run(struct plan *plan)
+{
+    if (!plan->piece_count)
+        return;
+    uint8_t *bounce = plan->bounce_bytes ? io_alloc(plan->bounce_bytes) : NULL;
+    bool has_memory = bounce || !plan->bounce_bytes;
+    if (has_memory)
+        run_requests(plan, bounce);
+    for (const struct piece *piece = plan->pieces; piece < plan->pieces + plan->piece_count;
+         piece++) {
+        const struct io_request *request = &plan->requests[piece->request];
+        const uint8_t *held = request->bytes;
+        int err = has_memory ? request->result : -ENOMEM;
+        if (err)
+            fail(piece->read, err);
+        else if (!plan->is_direct[piece->request])
+            memcpy(piece->bytes, held + (piece->range.offset - request->offset), piece->range.len);
+    }
+    free(bounce);
+    plan->piece_count = plan->request_count = plan->bounce_bytes = 0;
+}
+
+static bool continues_last(const struct plan *plan, const struct piece *piece, bool is_direct)
+{
+    if (!plan->request_count || plan->is_direct[plan->request_count - 1] != is_direct)
+        return false;
+    const struct io_request *last = &plan->requests[plan->request_count - 1];
+    uint64_t offset = piece->range.offset;
+    uint64_t last_end = last->offset + last->len;
+    if (last->file != piece->range.file)
+        return false;
+    if (is_direct)
+        return offset == last_end && piece->bytes == (uint8_t *)last->bytes + last->len;
+    return last->offset <= offset && align_down(offset, IO_BLOCK) <= last_end;
+}
+
+static void add_piece(struct plan *plan, struct piece piece)
+{
+    if (plan->piece_count == MAX_PIECES || plan->bounce_bytes >= MAX_BOUNCE_BYTES)
+        run(plan);
+    struct file_range range = piece.range;
+    bool is_direct = ((uintptr_t)piece.bytes | range.offset | range.len) % IO_BLOCK == 0;
+    if (!continues_last(plan, &piece, is_direct)) {
+        plan->is_direct[plan->request_count] = is_direct;
+        plan->requests[plan->request_count++] = (struct io_request){
+            .file = range.file, .bytes = piece.bytes, .offset = align_down(range.offset, IO_BLOCK)};
+    }
+    piece.request = plan->request_count - 1;
+    plan->pieces[plan->piece_count++] = piece;
+
+    struct io_request *request = &plan->requests[piece.request];
+    size_t len = align_up(range.offset + range.len, IO_BLOCK) - request->offset;
+    if (len > request->len) {
+        plan->bounce_bytes += is_direct ? 0 : len - request->len;
+        request->len = len;
+    }
+}
+
+int log_locate(struct vlog *log, const struct span *span, vlog_addr addr,
+               struct pack_extent *extent_out)
+{
+    const struct holder_id *id = &span->holder->id;
+    struct pack_extent whole = {id->start, id->end - id->start, 0};
+    if (id->kind == HOLDER_PACK) {
+        int err = pack_next_extent(log->maps, span->holder, addr, &whole);
+        if (err)
+            return err;
+        if (whole.addr > addr)
+            return -ENOENT;
+    }
+    vlog_addr end = min_u64(whole.addr + whole.len, span->end);
+    *extent_out = (struct pack_extent){addr, end - addr, whole.offset + (addr - whole.addr)};
+    return 0;
+}
+
+/* Plans the piece that starts `*done` bytes into the read, and steps past it. */
+static int plan_piece(struct plan *plan, struct vlog_read *read, size_t *done)
+{
+    struct vlog *log = plan->log;
+    vlog_addr addr = read->addr + *done;
+    uint8_t *bytes = (uint8_t *)read->bytes + *done;
+    size_t len = read->len - *done;
+    if (addr >= flight_written(log->flight)) {
+        size_t copied = flight_read(log->flight, addr, bytes, len);
+        *done += copied;
+        if (copied)
+            return 0;
+    }
+
+    vlog_addr written = flight_written(log->flight); /* the group may have left just now */
+    struct span span;
+    struct pack_extent extent;
+    struct file_range range;
+    if (addr >= written || !spans_find(log->spans, addr, &span))
+        return -EIO;
+    int err = log_locate(log, &span, addr, &extent);
+    if (!err)
+        err = spans_file(log->spans, span.holder, &range.file);
+    if (err)
+        return err;
+    range.offset = extent.offset;
+    range.len = min_u64(min_u64(len, extent.len), written - addr);
+    *done += range.len;
+
+    const struct holder_id *id = &span.holder->id;
+    uint64_t limit =
+        id->kind == HOLDER_PACK ? PACK_MAX_BYTES : min_u64(written, id->end) - id->start;
+    if (!plan->may_read_ahead || !readahead_read(log->readahead, &range, limit, bytes))
+        add_piece(plan, (struct piece){.read = read, .bytes = bytes, .range = range});
+    return 0;
+}
+
+static int read_all(struct vlog *log, struct vlog_read *reads, size_t count, bool may_read_ahead)
+{
+    struct plan plan; /* too large to clear for each read */
+    plan.log = log;
+    plan.may_read_ahead = may_read_ahead;
+    plan.piece_count = plan.request_count = plan.bounce_bytes = 0;
+
+    unsigned epoch = spans_enter(log->spans);
+    for (struct vlog_read *read = reads; read < reads + count; read++) {
+        read->result = 0;
+        for (size_t done = 0; done < read->len && !read->result;) {
+            int err = plan_piece(&plan, read, &done);
+            if (err)
+                fail(read, err);
+        }
+    }
+    run(&plan);
+    spans_leave(log->spans, epoch);
+
+    for (size_t i = 0; i < count; i++)
+        if (reads[i].result)
+            return reads[i].result;
+    return 0;
+}
+
+int vlog_read(struct vlog *log, struct vlog_read *reads, size_t count)
+{
+    uint64_t total = 0;
+    for (size_t i = 0; i < count; i++)
+        total += reads[i].len;
+    return read_all(log, reads, count, total <= READAHEAD_MAX_READ_BYTES);
+}
+
+int vlog_read_stored(struct vlog *log, struct vlog_read *reads, size_t count)
+{
+    return read_all(log, reads, count, false);
+}

@@ -1,0 +1,27 @@
+/* Read-ahead for small reads that move forward through a file. Other reads cost one look at a few
+ * numbers. Thread-safe. */
+#pragma once
+
+#include "base/io.h"
+
+enum { READAHEAD_MAX_READ_BYTES = 64 * 1024 };
+
+struct file_range {
+    struct io_file *file;
+    uint64_t offset;
+    size_t len;
+};
+
+struct readahead;
+
+/* What it reads from the host is added to `*read_bytes`. */
+struct readahead *readahead_new(uint64_t memory_bytes, _Atomic uint64_t *read_bytes);
+void readahead_free(struct readahead *readahead); /* takes NULL */
+
+/* Returns true if it served the read; if not, the caller reads from the host. Nothing at or past
+ * the offset `limit` is read, and what lies below it must never change while it is live. */
+bool readahead_read(struct readahead *readahead, const struct file_range *range, uint64_t limit,
+                    uint8_t *bytes);
+
+/* Finishes its reads and forgets all, so that files can be closed. */
+void readahead_forget(struct readahead *readahead);

@@ -1,0 +1,280 @@
+/* Writes a pack under a scratch name, and publishes it by rename once it is durable.
+ *
+ * A range is cut at block boundaries. Its whole blocks stay whole, so they can be read directly and
+ * punched later, and its ragged ends fill shared blocks with no padding. */
+#include <errno.h>
+#include <stdlib.h>
+
+#include "vlog/log.h"
+#include "vlog/reclaim.h"
+
+#define CHUNK_BYTES MIB
+
+enum { MAX_READS = 64 };
+
+struct vlog_repack {
+    struct vlog *log;
+    struct io_file *file;
+    uint64_t capacity_bytes;
+    vlog_addr start, reached;
+    struct buf extents; /* struct pack_extent */
+    bool is_full;
+    int error; /* once set, the pack cannot be committed */
+
+    uint8_t *chunk; /* the end of the data, which is not yet written */
+    uint64_t chunk_offset;
+    size_t chunk_len, chunk_capacity;
+    size_t gap_at, gap_len; /* the room in its last shared block */
+
+    struct vlog_read reads[MAX_READS]; /* into the chunk, still to be run */
+    size_t read_count;
+};
+
+static void free_repack(struct vlog_repack *repack)
+{
+    io_close(repack->file);
+    buf_free(&repack->extents);
+    free(repack->chunk);
+    free(repack);
+}
+
+static int create_scratch(struct vlog_repack *repack)
+{
+    struct space *space = repack->log->config.space;
+    const char *name = scratch_name(SCRATCH_PACK);
+    int err = space_create(space, name, repack->capacity_bytes, SPACE_INTERNAL, &repack->file);
+    if (err == -EEXIST && space_remove(space, name) == 0)
+        err = space_create(space, name, repack->capacity_bytes, SPACE_INTERNAL, &repack->file);
+    return err;
+}
+
+int vlog_repack_begin(struct vlog *log, vlog_addr start, uint64_t capacity_bytes,
+                      struct vlog_repack **repack_out)
+{
+    if (!log_is_writable(log))
+        return -EROFS;
+    struct vlog_repack *repack = calloc(1, sizeof *repack);
+    if (!repack)
+        return -ENOMEM;
+    capacity_bytes = min_u64(max_u64(capacity_bytes, VLOG_MIN_PACK_BYTES), PACK_MAX_BYTES);
+    repack->log = log;
+    repack->capacity_bytes = align_down(capacity_bytes, IO_BLOCK);
+    repack->start = repack->reached = start;
+    repack->chunk_offset = PACK_DATA_OFFSET;
+    repack->chunk_capacity = min_u64(repack->capacity_bytes, CHUNK_BYTES);
+    repack->chunk = io_alloc(repack->chunk_capacity);
+    int err = repack->chunk ? create_scratch(repack) : -ENOMEM;
+    if (err) {
+        free_repack(repack);
+        return err;
+    }
+    *repack_out = repack;
+    return 0;
+}
+
+void vlog_repack_abort(struct vlog_repack *repack)
+{
+    struct space *space = repack->log->config.space;
+    free_repack(repack);
+    (void)space_remove(space, scratch_name(SCRATCH_PACK)); /* else the next repack or open does */
+}
+
+/* ---- Copying ---- */
+
+static size_t extent_count(const struct vlog_repack *repack)
+{
+    return repack->extents.len / sizeof(struct pack_extent);
+}
+
+static int run_reads(struct vlog_repack *repack)
+{
+    size_t count = repack->read_count;
+    repack->read_count = 0;
+    return vlog_read_stored(repack->log, repack->reads, count);
+}
+
+static int write_chunk(struct vlog_repack *repack)
+{
+    int err = run_reads(repack);
+    if (!err && repack->chunk_len)
+        err = io_write(repack->file, repack->chunk, repack->chunk_len, repack->chunk_offset);
+    repack->chunk_offset += repack->chunk_len;
+    repack->chunk_len = repack->gap_len = 0;
+    return err;
+}
+
+static int add_extent(struct vlog_repack *repack, struct pack_extent extent)
+{
+    if (repack->extents.len) {
+        struct pack_extent *last =
+            (struct pack_extent *)repack->extents.data + extent_count(repack) - 1;
+        if (last->addr + last->len == extent.addr && last->offset + last->len == extent.offset) {
+            last->len += extent.len;
+            return 0;
+        }
+    }
+    buf_put(&repack->extents, &extent, sizeof extent);
+    return repack->extents.failed ? -ENOMEM : 0;
+}
+
+/* Finds a place in the chunk for the front of the range, and returns how much of it goes there:
+ * nothing if the pack is full. */
+static size_t place(struct vlog_repack *repack, struct vlog_range range, size_t *at_out)
+{
+    size_t pages = pack_page_count(extent_count(repack) + 1);
+    uint64_t taken = repack->chunk_offset + repack->chunk_len + 2 * pages * IO_BLOCK;
+    if (pages > PACK_MAX_PAGES || taken > repack->capacity_bytes)
+        return 0;
+    size_t room =
+        min_u64(repack->capacity_bytes - taken, repack->chunk_capacity - repack->chunk_len);
+
+    if (range.addr % IO_BLOCK == 0 && range.len >= IO_BLOCK) {
+        size_t len = min_u64(align_down(range.len, IO_BLOCK), room);
+        *at_out = repack->chunk_len;
+        repack->chunk_len += len;
+        return len;
+    }
+    if (!repack->gap_len && room) {
+        repack->gap_at = repack->chunk_len;
+        repack->gap_len = IO_BLOCK;
+        repack->chunk_len += IO_BLOCK;
+        memset(repack->chunk + repack->gap_at, 0, IO_BLOCK);
+    }
+    size_t len = min_u64(min_u64(range.len, IO_BLOCK - range.addr % IO_BLOCK), repack->gap_len);
+    *at_out = repack->gap_at;
+    repack->gap_at += len;
+    repack->gap_len -= len;
+    return len;
+}
+
+static int copy_range(struct vlog_repack *repack, struct vlog_range range)
+{
+    if (range.addr < repack->reached)
+        return -EINVAL;
+    while (range.len) {
+        int err = 0;
+        if (repack->chunk_len == repack->chunk_capacity)
+            err = write_chunk(repack);
+        else if (repack->read_count == MAX_READS)
+            err = run_reads(repack);
+        if (err)
+            return err;
+
+        size_t at;
+        size_t len = place(repack, range, &at);
+        repack->reached = range.addr + len;
+        repack->is_full = !len;
+        if (repack->is_full)
+            return 0;
+        err = add_extent(repack, (struct pack_extent){range.addr, len, repack->chunk_offset + at});
+        if (err)
+            return err;
+        repack->reads[repack->read_count++] =
+            (struct vlog_read){.addr = range.addr, .len = len, .bytes = repack->chunk + at};
+        repack->log->counters.repacked_bytes += len;
+        range = (struct vlog_range){range.addr + len, range.len - len};
+    }
+    return 0;
+}
+
+int vlog_repack_add(struct vlog_repack *repack, const struct vlog_range *ranges, size_t count,
+                    vlog_addr *reached_out)
+{
+    int err = repack->error;
+    for (size_t i = 0; i < count && !err && !repack->is_full; i++)
+        err = copy_range(repack, ranges[i]);
+    repack->error = err ? err : run_reads(repack);
+    *reached_out = repack->reached;
+    return repack->error;
+}
+
+/* ---- Publishing ---- */
+
+static int write_map(struct vlog_repack *repack, const struct holder_id *id)
+{
+    const struct pack_extent *extents = (const struct pack_extent *)repack->extents.data;
+    size_t count = extent_count(repack);
+    size_t pages = pack_page_count(count);
+    uint64_t salt = repack->log->config.salt;
+    uint64_t map_offset = repack->chunk_offset + repack->chunk_len;
+    int err = 0;
+    for (size_t i = 0; i < 2 * pages && !err; i++) {
+        if (repack->chunk_len == repack->chunk_capacity)
+            err = write_chunk(repack);
+        pack_encode_page(repack->chunk + repack->chunk_len, id, salt, extents, count, i % pages);
+        repack->chunk_len += IO_BLOCK;
+    }
+    if (!err)
+        err = write_chunk(repack);
+    if (err)
+        return err;
+    pack_encode_header(repack->chunk, id, salt, extents, count, map_offset);
+    memcpy(repack->chunk + IO_BLOCK, repack->chunk, IO_BLOCK);
+    return io_write(repack->file, repack->chunk, PACK_DATA_OFFSET, 0);
+}
+
+static int finish_file(struct vlog_repack *repack, const struct holder *holder)
+{
+    const struct vlog_config *config = &repack->log->config;
+    int err = write_map(repack, &holder->id);
+    if (!err)
+        err = space_trim(config->space, repack->file, repack->chunk_offset);
+    if (!err)
+        err = io_sync(repack->file, IO_SYNC_PACK);
+    if (!err)
+        err = io_rename(config->io, scratch_name(SCRATCH_PACK), holder->name);
+    return err ? err : io_sync_dir(config->io, IO_SYNC_PACK_NAME);
+}
+
+/* Lists the parts of spans that lie in [start, end). */
+static int list_covered(struct vlog *log, vlog_addr start, vlog_addr end, struct buf *covered)
+{
+    struct span span;
+    if (!start || start >= end || end > log->end)
+        return -EINVAL;
+    for (; start < end && spans_next(log->spans, start, &span) && span.start < end;
+         start = span.end) {
+        if (span.holder->id.start == log->segments.open_start)
+            return -EBUSY;
+        span.start = max_u64(span.start, start);
+        span.end = min_u64(span.end, end);
+        buf_put(covered, &span, sizeof span);
+    }
+    return covered->failed ? -ENOMEM : 0;
+}
+
+static int publish(struct vlog_repack *repack, vlog_addr end)
+{
+    struct spans *spans = repack->log->spans;
+    struct holder *holder = spans_prepare(spans, HOLDER_PACK, repack->start, end);
+    if (!holder)
+        return -ENOMEM;
+    int err = finish_file(repack, holder);
+    if (err)
+        spans_cancel(spans, holder);
+    else
+        spans_publish(spans, holder);
+    return err;
+}
+
+int vlog_repack_commit(struct vlog_repack *repack, vlog_addr end)
+{
+    struct vlog *log = repack->log;
+    struct buf covered = {0};
+    int err = repack->error;
+    if (!err && repack->is_full && end > repack->reached)
+        err = -EINVAL; /* it would cover live bytes that were not copied */
+    if (!err)
+        err = list_covered(log, repack->start, end, &covered);
+    if (!err)
+        err = publish(repack, end);
+    if (err) {
+        vlog_repack_abort(repack);
+    } else {
+        free_repack(repack);
+        err = log_release_covered(log, (const struct span *)covered.data,
+                                  covered.len / sizeof(struct span));
+    }
+    buf_free(&covered);
+    return err;
+}

@@ -1,0 +1,258 @@
+/* Follows the chain of groups from a replay point.
+ *
+ * A group's successor is the first group of the highest segment that names it as the one before;
+ * failing that, whatever lies right behind it. So once an open has resumed in a new segment, what
+ * it dropped stays dropped. Where the chain breaks, it is damage if any later header says that the
+ * log was synced further, and otherwise a torn tail. */
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "vlog/log.h"
+
+#define WINDOW_BYTES (4 * MIB)
+
+enum { CHAIN_ENDS = 1 };
+
+struct replayer {
+    struct vlog *log;
+    const struct vlog_replay *replay;
+    vlog_addr position; /* the end of the chain so far */
+    struct buf firsts;  /* struct group_header, for each segment from the replay point on */
+
+    vlog_addr searched; /* the headers below this... */
+    vlog_addr vouched;  /* ...know the log to be synced this far */
+
+    struct span span; /* the segment that the window is on */
+    struct io_file *file;
+    vlog_addr file_end;
+    uint8_t *window;
+    vlog_addr window_start, window_end;
+};
+
+/* Turns to the first segment that ends after `addr`. Returns CHAIN_ENDS if there is none. */
+static int seek(struct replayer *replayer, vlog_addr addr)
+{
+    struct spans *spans = replayer->log->spans;
+    if (replayer->span.start <= addr && addr < replayer->span.end)
+        return 0;
+    struct span span = {.end = addr};
+    do {
+        if (!spans_next(spans, span.end, &span))
+            return CHAIN_ENDS;
+    } while (span.holder->id.kind != HOLDER_SEGMENT);
+
+    struct io_stat stat;
+    replayer->span = span;
+    replayer->window_start = replayer->window_end = 0;
+    int err = spans_file(spans, span.holder, &replayer->file);
+    if (!err)
+        err = io_file_stat(replayer->file, &stat);
+    if (err)
+        return err;
+    vlog_addr file_end = span.holder->id.start + align_up(stat.size_bytes, IO_BLOCK);
+    replayer->file_end = min_u64(file_end, align_down(span.end, IO_BLOCK));
+    return 0;
+}
+
+/* Brings a range of the current segment into the window, with what follows it if `read_on`. */
+static int fetch(struct replayer *replayer, vlog_addr addr, size_t len, bool read_on,
+                 const uint8_t **bytes_out)
+{
+    struct vlog *log = replayer->log;
+    size_t capacity = min_u64(WINDOW_BYTES, log->config.segment_bytes);
+    if (!replayer->window)
+        replayer->window = io_alloc(capacity);
+    if (!replayer->window)
+        return -ENOMEM;
+
+    if (addr < replayer->window_start || addr + len > replayer->window_end) {
+        size_t kept = 0;
+        if (replayer->window_start <= addr && addr < replayer->window_end) {
+            kept = replayer->window_end - addr;
+            memmove(replayer->window, replayer->window + (addr - replayer->window_start), kept);
+        }
+        size_t total = read_on ? min_u64(capacity, replayer->file_end - addr) : len;
+        int err = io_read(replayer->file, replayer->window + kept, total - kept,
+                          addr + kept - replayer->span.holder->id.start);
+        if (err)
+            return err;
+        log->counters.read_bytes += total - kept;
+        replayer->window_start = addr;
+        replayer->window_end = addr + total;
+    }
+    *bytes_out = replayer->window + (addr - replayer->window_start);
+    return 0;
+}
+
+/* Returns CHAIN_ENDS if the host does not have all of the range. */
+static int load(struct replayer *replayer, vlog_addr addr, size_t len, bool read_on,
+                const uint8_t **bytes_out)
+{
+    int err = seek(replayer, addr);
+    if (err)
+        return err;
+    if (addr < replayer->span.start || addr + len > replayer->file_end)
+        return CHAIN_ENDS;
+    return fetch(replayer, addr, len, read_on, bytes_out);
+}
+
+static int load_header(struct replayer *replayer, vlog_addr addr, bool read_on,
+                       struct group_header *header_out)
+{
+    const uint8_t *block;
+    int err = load(replayer, addr, IO_BLOCK, read_on, &block);
+    if (err)
+        return err;
+    bool is_good = group_decode_header(block, addr, replayer->log->config.salt, header_out) &&
+                   header_out->len <= log_max_group_bytes(replayer->log);
+    return is_good ? 0 : CHAIN_ENDS;
+}
+
+static int load_firsts(struct replayer *replayer)
+{
+    vlog_addr addr = align_up(replayer->position, replayer->log->config.segment_bytes);
+    int err;
+    while ((err = seek(replayer, addr)) == 0) {
+        struct group_header header;
+        vlog_addr start = replayer->span.holder->id.start;
+        addr = replayer->span.holder->id.end;
+        err = load_header(replayer, start, false, &header);
+        if (err < 0)
+            return err;
+        if (!err)
+            buf_put(&replayer->firsts, &header, sizeof header);
+    }
+    if (err < 0)
+        return err;
+    return replayer->firsts.failed ? -ENOMEM : 0;
+}
+
+static vlog_addr successor(const struct replayer *replayer)
+{
+    const struct group_header *firsts = (const struct group_header *)replayer->firsts.data;
+    size_t count = replayer->firsts.len / sizeof *firsts;
+    for (; count && firsts[count - 1].addr >= replayer->position; count--)
+        if (firsts[count - 1].previous == replayer->log->chain)
+            return firsts[count - 1].addr;
+    return replayer->position;
+}
+
+/* Returns 0 if some header says that the log was synced past `addr`, and CHAIN_ENDS if none does.
+ * Every block is tried, since a broken chain does not tell where groups start. */
+static int find_voucher(struct replayer *replayer, vlog_addr addr)
+{
+    vlog_addr at = max_u64(replayer->searched, replayer->position);
+    while (replayer->vouched <= addr) {
+        int err = seek(replayer, at);
+        if (err)
+            return err;
+        at = max_u64(at, align_up(replayer->span.start, IO_BLOCK));
+        if (at >= replayer->file_end) {
+            at = align_up(replayer->span.end, IO_BLOCK);
+        } else {
+            struct group_header header;
+            err = load_header(replayer, at, true, &header);
+            if (err < 0)
+                return err;
+            if (!err)
+                replayer->vouched = max_u64(replayer->vouched, header.synced);
+            at += IO_BLOCK;
+        }
+        replayer->searched = at;
+    }
+    return 0;
+}
+
+/* A group with a bad value still counts if it was synced: that value will give EIO when read. */
+static int load_group(struct replayer *replayer, struct group_header *header,
+                      const uint8_t **bytes_out)
+{
+    vlog_addr addr = successor(replayer);
+    int err = load_header(replayer, addr, true, header);
+    if (err)
+        return err;
+    if (header->previous != replayer->log->chain)
+        return CHAIN_ENDS;
+    err = load(replayer, addr, header->len, true, bytes_out);
+    if (err || group_is_whole(*bytes_out, header))
+        return err;
+    err = find_voucher(replayer, addr);
+    return err ? err : load(replayer, addr, header->len, true, bytes_out);
+}
+
+static int cannot_read(const struct replayer *replayer, int err, struct why *why)
+{
+    const struct holder *holder = replayer->span.holder;
+    return why_set(why, err, "cannot read the log file %s: %s", holder ? holder->name : "",
+                   strerror(-err));
+}
+
+static int replay_group(struct replayer *replayer, struct why *why)
+{
+    struct vlog *log = replayer->log;
+    struct group_header header;
+    const uint8_t *bytes;
+    struct slice fill;
+    int err = load_group(replayer, &header, &bytes);
+    if (!err)
+        err = group_check_records(bytes, &header, &fill) ? 0 : CHAIN_ENDS;
+    if (!err)
+        err = overhead_reserve(&log->overhead);
+    if (err)
+        return err < 0 ? cannot_read(replayer, err, why) : err;
+
+    size_t cursor = 0;
+    struct slice batch;
+    while (group_next_batch(bytes, &cursor, &batch)) {
+        err = replayer->replay->batch(replayer->replay->context, batch);
+        if (err) {
+            err = err < 0 ? err : -EINVAL;
+            return why_set(why, err, "cannot replay a batch in the log file %s: %s%s",
+                           replayer->span.holder->name, strerror(-err),
+                           err == -ENOMEM ? "" : "; run fsck.shalefs");
+        }
+    }
+    overhead_add_group(&log->overhead, &header, fill);
+    replayer->position = header.addr + header.len;
+    log->chain = header.checksum;
+    log->sealed_end = log->synced_end = replayer->position;
+    log->needs_vouching = cursor != 0;
+    return 0;
+}
+
+static int judge_end(struct replayer *replayer, struct why *why)
+{
+    int err = find_voucher(replayer, replayer->position);
+    if (err)
+        return err < 0 ? cannot_read(replayer, err, why) : 0;
+    vlog_addr addr = successor(replayer);
+    if (replayer->replay->cut_at_damage) {
+        replayer->replay->cut_at_damage(replayer->replay->context, addr);
+        return 0;
+    }
+    char name[IO_NAME_MAX];
+    struct holder_id id = {.start = align_down(addr, replayer->log->config.segment_bytes)};
+    holder_name(&id, name);
+    return why_set(why, -EUCLEAN,
+                   "the log is damaged or missing after byte %" PRIu64 " of %s; run fsck.shalefs",
+                   addr - id.start, name);
+}
+
+int log_replay(struct vlog *log, const struct vlog_replay *replay, struct why *why)
+{
+    struct replayer replayer = {.log = log, .replay = replay, .position = replay->from.addr};
+    log->chain = replay->from.chain;
+    log->overhead.end = replay->from.addr;
+
+    int err = load_firsts(&replayer);
+    if (err)
+        cannot_read(&replayer, err, why);
+    while (!err)
+        err = replay_group(&replayer, why);
+    if (err == CHAIN_ENDS)
+        err = judge_end(&replayer, why);
+    buf_free(&replayer.firsts);
+    free(replayer.window);
+    return err;
+}

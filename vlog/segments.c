@@ -1,0 +1,203 @@
+/* Makes, grows and trims segment files.
+ *
+ * A new file's name is synced lazily, since a crash that undoes it takes the groups too. A file
+ * that was renamed into place is different: it would survive under its old name, could be given the
+ * same addresses again, and would then bring lost groups back. So its name is synced before any
+ * write. */
+#include "vlog/segments.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#define FIRST_STEP_BYTES (64 * KIB)
+#define LAST_STEP_BYTES (8 * MIB)
+
+static int make_or_grow(struct segments *segments, struct segment *segment, const char *name,
+                        uint64_t size_bytes, enum space_class class)
+{
+    struct space *space = segments->config->space;
+    int err = segment->file ? space_grow(space, segment->file, size_bytes, class)
+                            : space_create(space, name, size_bytes, class, &segment->file);
+    if (!err)
+        segment->secured = segment->start + size_bytes;
+    return err;
+}
+
+/* Secures `size_bytes`, and a step more if that is to be had. Steps grow while the log does. */
+static int secure(struct segments *segments, struct segment *segment, const char *name,
+                  uint64_t size_bytes, enum space_class class)
+{
+    uint64_t segment_bytes = segments->config->segment_bytes;
+    enum space_class modest = class < SPACE_WRITE ? class : SPACE_WRITE;
+    uint64_t step = max_u64(segments->step_bytes, FIRST_STEP_BYTES);
+    for (; step >= FIRST_STEP_BYTES; step /= 4) {
+        uint64_t wanted = min_u64(size_bytes + step, segment_bytes);
+        int err = make_or_grow(segments, segment, name, wanted, modest);
+        if (err != -ENOSPC) {
+            segments->step_bytes = min_u64(2 * step, min_u64(LAST_STEP_BYTES, segment_bytes / 4));
+            return err;
+        }
+    }
+    segments->step_bytes = 0;
+    return make_or_grow(segments, segment, name, size_bytes, segment->file ? class : modest);
+}
+
+int segments_secure(struct segments *segments, vlog_addr end, enum space_class class)
+{
+    struct segment *open = segments->open;
+    if (!open || end - open->start > segments->config->segment_bytes)
+        return -ENOSPC;
+    return end <= open->secured ? 0 : secure(segments, open, NULL, end - open->start, class);
+}
+
+/* Counts all that the file has, which may be more than was asked for. */
+static void measure(struct segments *segments, struct segment *segment)
+{
+    struct io_stat stat;
+    if (io_file_stat(segment->file, &stat) == 0)
+        segment->secured = segment->start + min_u64(align_down(stat.size_bytes, IO_BLOCK),
+                                                    segments->config->segment_bytes);
+}
+
+/* Spares are at least this long, which is enough for any group. */
+static uint64_t spare_bytes(const struct segments *segments)
+{
+    return segments->config->segment_bytes / 2;
+}
+
+static int take_spare(struct segments *segments, struct segment *segment, const char *name)
+{
+    struct io *io = segments->config->io;
+    for (unsigned i = 0; i < LOG_SPARES; i++) {
+        if (!segments->has_spare[i])
+            continue;
+        int err = io_open(io, scratch_name(i), IO_WRITE, &segment->file);
+        if (!err)
+            err = io_rename(io, scratch_name(i), name);
+        segments->has_spare[i] = err != 0;
+        segment->secured = segment->start + spare_bytes(segments);
+        return err;
+    }
+    return -ENOENT;
+}
+
+static int make_file(struct segments *segments, struct segment *segment, const char *name,
+                     uint64_t bytes, enum space_class class)
+{
+    int err = take_spare(segments, segment, name);
+    if (err) {
+        io_close(segment->file);
+        segment->file = NULL;
+        err = secure(segments, segment, name, bytes, class);
+        if (!err)
+            segments->has_unsynced_name = true;
+        if (err != -ENOSPC || class <= SPACE_WRITE)
+            return err;
+        err = make_or_grow(segments, segment, name, bytes, class); /* from the reserve */
+    }
+    if (err)
+        return err;
+    measure(segments, segment);
+    return io_sync_dir(segments->config->io, IO_SYNC_LOG_NAME);
+}
+
+static void trim(struct segments *segments, vlog_addr end)
+{
+    struct segment *open = segments->open;
+    if (!open || open->secured <= end || io_has_failed(segments->config->io))
+        return;
+    /* A failure only leaves room that GC will find. */
+    (void)space_trim(segments->config->space, open->file, end - open->start);
+    open->secured = end;
+}
+
+static void leave(struct segments *segments, vlog_addr used_end)
+{
+    trim(segments, used_end);
+    if (segments->open)
+        segments->open->end = used_end;
+    segments->open = NULL;
+    segments->open_start = 0;
+}
+
+void segments_leave(struct segments *segments, vlog_addr used_end)
+{
+    leave(segments, used_end);
+    segments->step_bytes = 0;
+}
+
+int segments_start(struct segments *segments, vlog_addr used_end, uint64_t bytes,
+                   enum space_class class)
+{
+    uint64_t segment_bytes = segments->config->segment_bytes;
+    vlog_addr start = align_up(used_end, segment_bytes);
+    if (start >= LOG_ADDR_LIMIT)
+        return -ENOSPC;
+    struct segment *segment = calloc(1, sizeof *segment);
+    if (!segment)
+        return -ENOMEM;
+    segment->start = start;
+    struct holder *holder =
+        spans_prepare(segments->spans, HOLDER_SEGMENT, start, start + segment_bytes);
+    int err = holder ? make_file(segments, segment, holder->name, bytes, class) : -ENOMEM;
+    if (err) {
+        if (holder)
+            spans_cancel(segments->spans, holder);
+        io_close(segment->file);
+        free(segment);
+        return err;
+    }
+
+    leave(segments, used_end);
+    struct segment **link = &segments->oldest;
+    while (*link)
+        link = &(*link)->next;
+    *link = segment;
+    segments->open = segment;
+    segments->open_start = start;
+    spans_publish(segments->spans, holder);
+    return 0;
+}
+
+void segments_release(struct segments *segments, vlog_addr synced)
+{
+    while (segments->oldest != segments->open && segments->oldest &&
+           segments->oldest->end <= synced) {
+        struct segment *segment = segments->oldest;
+        segments->oldest = segment->next;
+        io_close(segment->file);
+        free(segment);
+    }
+}
+
+bool segments_recycle(struct segments *segments, const char *name)
+{
+    const struct vlog_config *config = segments->config;
+    unsigned slot = 0;
+    while (slot < LOG_SPARES && segments->has_spare[slot])
+        slot++;
+    struct io_stat stat;
+    if (slot == LOG_SPARES || space_admit(config->space, SPACE_CREATE) != 0 ||
+        io_stat(config->io, name, &stat) != 0 || stat.size_bytes < spare_bytes(segments) ||
+        stat.allocated_bytes < stat.size_bytes)
+        return false;
+    segments->has_spare[slot] = io_rename(config->io, name, scratch_name(slot)) == 0;
+    return segments->has_spare[slot];
+}
+
+int segments_shed(struct segments *segments, vlog_addr needed_end)
+{
+    for (unsigned i = 0; i < LOG_SPARES; i++) {
+        int err =
+            segments->has_spare[i] ? space_remove(segments->config->space, scratch_name(i)) : 0;
+        if (err)
+            return err;
+        segments->has_spare[i] = false;
+    }
+    if (segments->open && segments->open->secured > needed_end + FIRST_STEP_BYTES) {
+        trim(segments, needed_end + FIRST_STEP_BYTES);
+        measure(segments, segments->open);
+    }
+    segments->step_bytes = 0;
+    return 0;
+}

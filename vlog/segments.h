@@ -1,0 +1,44 @@
+/* The segment files that are being written: the open one, and those that still wait for a sync.
+ * Room is secured here before anything is appended. The log's append lock guards all of it. */
+#pragma once
+
+#include "vlog/spans.h"
+
+struct segment {
+    struct io_file *file;
+    vlog_addr start;
+    vlog_addr secured; /* the host has room up to here */
+    vlog_addr end;     /* of its last group, once it is left */
+    struct segment *next;
+};
+
+struct segments {
+    const struct vlog_config *config;
+    struct spans *spans;
+    struct segment *oldest;
+    struct segment *open;         /* the last of that list, or NULL */
+    _Atomic vlog_addr open_start; /* or 0; needs no lock */
+    uint64_t step_bytes;
+    bool has_unsynced_name;
+    bool has_spare[LOG_SPARES];
+};
+
+/* Secures the open segment up to `end`. -ENOSPC also if there is none, or it cannot reach there. */
+int segments_secure(struct segments *segments, vlog_addr end, enum space_class class);
+
+/* Opens the first segment from `used_end` on, with `bytes` secured. Only if that succeeds does it
+ * leave the one that was open. */
+int segments_start(struct segments *segments, vlog_addr used_end, uint64_t bytes,
+                   enum space_class class);
+
+/* Leaves the open segment, if any, and gives back its room past `used_end`. */
+void segments_leave(struct segments *segments, vlog_addr used_end);
+
+/* Closes the segments that were left and have no group past `synced`. */
+void segments_release(struct segments *segments, vlog_addr synced);
+
+/* Keeps a dead segment's file as a spare, and returns true, if it is worth that. */
+bool segments_recycle(struct segments *segments, const char *name);
+
+/* Removes the spares, and gives back most of the room past `needed_end`. */
+int segments_shed(struct segments *segments, vlog_addr needed_end);
