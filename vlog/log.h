@@ -48,10 +48,10 @@ static inline bool log_is_writable(const struct vlog *log)
 /* Replays, and leaves the chain, the overhead and `synced_end` as the last good group did. */
 int log_replay(struct vlog *log, const struct vlog_replay *replay, struct why *why);
 
-/* Where the bytes from `addr` on lie in the span's file, as far as they are contiguous. Returns
- * -ENOENT if a pack does not have `addr`. */
-int log_locate(struct vlog *log, const struct span *span, vlog_addr addr,
-               struct pack_extent *extent_out);
+/* The first stretch of the span, from `addr` on, that lies in one piece in its file. Returns
+ * -ENOENT if there is none. */
+int log_next_extent(struct vlog *log, const struct span *span, vlog_addr addr,
+                    struct pack_extent *extent_out);
 
 /* Durably removes the files that hold no address. What took their place must be durable. */
 int log_sweep(struct vlog *log, bool recycle);

@@ -105,8 +105,8 @@ static void add_piece(struct plan *plan, struct piece piece)
     }
 }
 
-int log_locate(struct vlog *log, const struct span *span, vlog_addr addr,
-               struct pack_extent *extent_out)
+int log_next_extent(struct vlog *log, const struct span *span, vlog_addr addr,
+                    struct pack_extent *extent_out)
 {
     const struct holder_id *id = &span->holder->id;
     struct pack_extent whole = {id->start, id->end - id->start, 0};
@@ -114,11 +114,12 @@ int log_locate(struct vlog *log, const struct span *span, vlog_addr addr,
         int err = pack_next_extent(log->maps, span->holder, addr, &whole);
         if (err)
             return err;
-        if (whole.addr > addr)
-            return -ENOENT;
     }
+    vlog_addr start = max_u64(whole.addr, addr);
     vlog_addr end = min_u64(whole.addr + whole.len, span->end);
-    *extent_out = (struct pack_extent){addr, end - addr, whole.offset + (addr - whole.addr)};
+    if (start >= end)
+        return -ENOENT;
+    *extent_out = (struct pack_extent){start, end - start, whole.offset + (start - whole.addr)};
     return 0;
 }
 
@@ -142,9 +143,9 @@ static int plan_piece(struct plan *plan, struct vlog_read *read, size_t *done)
     struct file_range range;
     if (addr >= written || !spans_find(log->spans, addr, &span))
         return -EIO;
-    int err = log_locate(log, &span, addr, &extent);
+    int err = log_next_extent(log, &span, addr, &extent);
     if (!err)
-        err = spans_file(log->spans, span.holder, &range.file);
+        err = extent.addr == addr ? spans_file(log->spans, span.holder, &range.file) : -EIO;
     if (err)
         return err;
     range.offset = extent.offset;

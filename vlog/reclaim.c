@@ -47,9 +47,11 @@ static int take_held(struct vlog *log, struct vlog_range *range)
     struct pack_extent extent;
     if (!spans_find(log->spans, range->addr, &span))
         return -ENOENT;
-    int err = log_locate(log, &span, range->addr, &extent);
+    int err = log_next_extent(log, &span, range->addr, &extent);
     if (err)
         return err;
+    if (extent.addr != range->addr)
+        return -ENOENT;
     uint64_t len = min_u64(range->len, extent.len);
     *range = (struct vlog_range){range->addr + len, range->len - len};
     if (span.holder->id.kind == HOLDER_PACK)
@@ -65,6 +67,36 @@ int vlog_holds(struct vlog *log, struct vlog_range range)
     unsigned epoch = spans_enter(log->spans);
     while (range.len && !err)
         err = take_held(log, &range);
+    spans_leave(log->spans, epoch);
+    return err;
+}
+
+static int list_ranges(struct vlog *log, const struct span *span, struct buf *ranges)
+{
+    struct vlog_range run = {span->start, 0};
+    for (vlog_addr at = span->start; at < span->end; at = run.addr + run.len) {
+        struct pack_extent extent;
+        int err = log_next_extent(log, span, at, &extent);
+        if (err == -ENOENT)
+            break;
+        if (err)
+            return err;
+        if (extent.addr != at) {
+            buf_put(ranges, &run, run.len ? sizeof run : 0);
+            run = (struct vlog_range){extent.addr, 0};
+        }
+        run.len += extent.len;
+    }
+    buf_put(ranges, &run, run.len ? sizeof run : 0);
+    return ranges->failed ? -ENOMEM : 0;
+}
+
+int vlog_span_ranges(struct vlog *log, const struct vlog_span *span, struct buf *ranges)
+{
+    struct span found;
+    unsigned epoch = spans_enter(log->spans);
+    int err =
+        spans_find(log->spans, span->start, &found) ? list_ranges(log, &found, ranges) : -ENOENT;
     spans_leave(log->spans, epoch);
     return err;
 }
@@ -91,42 +123,27 @@ static int punch_within(struct puncher *puncher, uint64_t from, uint64_t to)
 }
 
 /* Punches each run of extents that lie end to end in the file. */
-static int punch_in_pack(struct puncher *puncher, vlog_addr addr, vlog_addr end)
-{
-    uint64_t from = 0;
-    uint64_t to = 0;
-    while (addr < end) {
-        struct pack_extent extent;
-        int err = pack_next_extent(puncher->log->maps, puncher->span->holder, addr, &extent);
-        if (err == -ENOENT || (!err && extent.addr >= end))
-            break;
-        if (err)
-            return err;
-        addr = max_u64(addr, extent.addr);
-        uint64_t offset = extent.offset + (addr - extent.addr);
-        uint64_t len = min_u64(end, extent.addr + extent.len) - addr;
-        if (offset != to) {
-            err = punch_within(puncher, from, to);
-            if (err)
-                return err;
-            from = offset;
-        }
-        to = offset + len;
-        addr += len;
-    }
-    return punch_within(puncher, from, to);
-}
-
 static int punch_range(struct puncher *puncher, struct vlog_range range)
 {
-    const struct holder_id *id = &puncher->span->holder->id;
-    vlog_addr start = max_u64(range.addr, puncher->span->start);
-    vlog_addr end = min_u64(range.addr + range.len, puncher->span->end);
-    if (start >= end)
-        return 0;
-    if (id->kind == HOLDER_PACK)
-        return punch_in_pack(puncher, start, end);
-    return punch_within(puncher, start - id->start, end - id->start);
+    struct span part = {max_u64(range.addr, puncher->span->start),
+                        min_u64(range.addr + range.len, puncher->span->end), puncher->span->holder};
+    uint64_t from = 0;
+    uint64_t to = 0;
+    for (vlog_addr at = part.start; at < part.end;) {
+        struct pack_extent extent;
+        int err = log_next_extent(puncher->log, &part, at, &extent);
+        if (err == -ENOENT)
+            break;
+        if (!err && extent.offset != to) {
+            err = punch_within(puncher, from, to);
+            from = extent.offset;
+        }
+        if (err)
+            return err;
+        to = extent.offset + extent.len;
+        at = extent.addr + extent.len;
+    }
+    return punch_within(puncher, from, to);
 }
 
 static int punch_span(struct vlog *log, const struct span *span, const struct vlog_range *ranges,
@@ -243,7 +260,7 @@ int log_release_covered(struct vlog *log, const struct span *covered, size_t cou
         wait_for_readers(log);
         struct vlog_range range = {span->start, span->end - span->start};
         int err = punch_span(log, span, &range, 1);
-        if (err && err != -EOPNOTSUPP && err != -ENOSPC)
+        if (err && err != -EOPNOTSUPP && err != -ENOSPC && err != -EBUSY)
             return err;
     }
     return log_sweep(log, false);

@@ -25,8 +25,12 @@ int vlog_span_host_bytes(struct vlog *log, const struct vlog_span *span, uint64_
  * says nothing of holes or contents. Returns 0, -ENOENT, or an error from reading the map. */
 int vlog_holds(struct vlog *log, struct vlog_range range);
 
+/* Appends, as struct vlog_range in order, the addresses that the span has a place for: all of a
+ * segment's, whatever its file's size, and those in a pack's map. */
+int vlog_span_ranges(struct vlog *log, const struct vlog_span *span, struct buf *ranges);
+
 /* Punches the whole blocks within each range, all in one span, and syncs the holes. In a pack those
- * are the blocks of its file that hold only bytes of that range. -EOPNOTSUPP if the host cannot. */
+ * are the blocks of its file that hold only bytes of that range. Fails as space_punch() does. */
 int vlog_punch(struct vlog *log, const struct vlog_range *ranges, size_t count);
 
 /* Removes a span that is wholly dead, durably. With `recycle`, a segment without holes may be kept
