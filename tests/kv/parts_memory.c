@@ -1,0 +1,334 @@
+/* The parts of the tree that live in memory: the memtable, the merging cursor and the cache. */
+#include <criterion/criterion.h>
+#include <errno.h>
+#include <pthread.h>
+
+#include "kv/memtable.h"
+#include "kv/merge.h"
+#include "tests/kv/parts_rig.h"
+#include "tests/support/alloc.h"
+
+TestSuite(memtable, .timeout = 60);
+TestSuite(memtable_threads, .timeout = 60);
+TestSuite(merge, .timeout = 60);
+TestSuite(cache, .timeout = 60);
+TestSuite(cache_threads, .timeout = 60);
+
+static struct memtable *new_memtable(uint64_t expected_bytes)
+{
+    struct memtable *memtable;
+    cr_assert_eq(memtable_new(expected_bytes, &memtable), 0);
+    return memtable;
+}
+
+static void add(struct memtable *memtable, const struct entry *entry)
+{
+    if (memtable_reserve(memtable, 1, entry->key.len + entry->value.len))
+        cr_assert_fail("cannot reserve");
+    memtable_add(memtable, entry);
+}
+
+static void check_memtable(uint64_t expected_bytes)
+{
+    enum { COUNT = 5000, STRIDE = 1237 }; /* coprime, so each is added once */
+    struct rng rng = {test_setting("SEED", 1)};
+    struct sample sample = sample_new(&rng, COUNT);
+    struct memtable *memtable = new_memtable(expected_bytes);
+    for (size_t i = 0; i < COUNT; i++)
+        add(memtable, &sample.entries[i * STRIDE % COUNT]);
+    cr_assert_eq(memtable_entries(memtable), COUNT);
+
+    for (int i = 0; i < 20000; i++) {
+        uint8_t room[KV_KEY_MAX];
+        struct lookup lookup = sample_lookup(sample, &rng, room);
+        const struct entry *wanted = sample_answer(sample, &lookup);
+        struct entry got;
+        if (memtable_get(memtable, &lookup, &got) ? !wanted || !entries_equal(&got, wanted)
+                                                  : wanted != NULL)
+            cr_assert_fail("get %d is wrong", i);
+    }
+    struct cursor *cursor;
+    cr_assert_eq(memtable_cursor_new(memtable, &cursor), 0);
+    assert_cursor_yields(cursor, sample, &rng);
+    cursor_free(cursor);
+    memtable_unref(memtable);
+    sample_free(&sample);
+}
+
+Test(memtable, answers_as_of_any_sequence_number)
+{
+    check_memtable(MIB);
+}
+
+Test(memtable, answers_the_same_when_all_keys_share_a_bucket)
+{
+    check_memtable(0);
+}
+
+Test(memtable, later_of_two_equal_entries_wins)
+{
+    struct memtable *memtable = new_memtable(MIB);
+    struct lookup lookup = lookup_of(slice_of_text("key"), 5);
+    struct entry got;
+    cr_assert_not(memtable_get(memtable, &lookup, &got));
+    cr_assert_eq(memtable_bytes(memtable), 0);
+
+    add(memtable, &(struct entry){.key = lookup.key, .seq = 5});
+    add(memtable, &(struct entry){.key = lookup.key, .seq = 5, .kind = ENTRY_TOMBSTONE});
+    cr_assert(memtable_get(memtable, &lookup, &got) && got.kind == ENTRY_TOMBSTONE);
+    add(memtable, &(struct entry){.key = lookup.key, .seq = 6});
+    cr_assert(memtable_get(memtable, &lookup, &got) && got.kind == ENTRY_TOMBSTONE);
+    memtable_unref(memtable);
+}
+
+Test(memtable, adds_allocate_nothing_once_room_is_reserved)
+{
+    struct rng rng = {test_setting("SEED", 1)};
+    struct sample sample = sample_new(&rng, 2000);
+    size_t bytes = 0;
+    for (size_t i = 0; i < sample.count; i++)
+        bytes += sample.entries[i].key.len + sample.entries[i].value.len;
+
+    struct memtable *memtable = new_memtable(KIB);
+    for (uint64_t nth = 1; nth <= 2; nth++) {
+        alloc_fail(nth);
+        cr_assert_eq(memtable_reserve(memtable, sample.count, bytes), -ENOMEM);
+    }
+    cr_assert_eq(memtable_reserve(memtable, sample.count, bytes), 0);
+    uint64_t before = alloc_count();
+    for (size_t i = 0; i < sample.count; i++)
+        memtable_add(memtable, &sample.entries[i]);
+    cr_assert_eq(alloc_count(), before);
+    cr_assert_geq(memtable_bytes(memtable), bytes);
+    memtable_unref(memtable);
+    sample_free(&sample);
+}
+
+/* Entry n has the key n % RACE_KEYS. */
+enum { RACE_KEYS = 64, RACE_ENTRIES = 50000 };
+
+struct race {
+    struct memtable *memtable;
+    _Atomic uint64_t published, wrong;
+};
+
+static void *read_while_adding(void *context)
+{
+    struct race *race = context;
+    for (uint64_t seq = 0, turn = 0; seq < RACE_ENTRIES; turn++) {
+        seq = race->published;
+        if (seq < RACE_KEYS)
+            continue;
+        uint64_t wanted = seq - turn % RACE_KEYS, key = wanted % RACE_KEYS;
+        struct lookup lookup = lookup_of(slice_of(&key, sizeof key), seq);
+        struct entry got;
+        race->wrong += !memtable_get(race->memtable, &lookup, &got) || got.seq != wanted ||
+                       load_le64(got.value.data) != wanted;
+    }
+    return NULL;
+}
+
+Test(memtable_threads, readers_see_all_that_was_published)
+{
+    struct race race = {.memtable = new_memtable(4 * KIB)};
+    pthread_t readers[2];
+    for (size_t i = 0; i < COUNT_OF(readers); i++)
+        cr_assert_eq(pthread_create(&readers[i], NULL, read_while_adding, &race), 0);
+    for (uint64_t seq = 1; seq <= RACE_ENTRIES; seq++) {
+        uint64_t key = seq % RACE_KEYS, value = htole64(seq);
+        add(race.memtable,
+            &(struct entry){.key = slice_of(&key, 8), .seq = seq, .value = slice_of(&value, 8)});
+        race.published = seq;
+    }
+    for (size_t i = 0; i < COUNT_OF(readers); i++)
+        pthread_join(readers[i], NULL);
+    cr_assert_eq(race.wrong, 0);
+    memtable_unref(race.memtable);
+}
+
+/* ---- Merging ---- */
+
+enum { SOURCES = 7 };
+
+static struct cursor *merge_memtables(struct memtable **memtables, size_t count)
+{
+    struct cursor *sources[SOURCES], *merged;
+    for (size_t i = 0; i < count; i++)
+        cr_assert_eq(memtable_cursor_new(memtables[i], &sources[i]), 0);
+    cr_assert_eq(merge_cursor_new(sources, count, &merged), 0);
+    return merged;
+}
+
+Test(merge, yields_every_version_in_order)
+{
+    struct rng rng = {test_setting("SEED", 1)};
+    for (size_t count = 0; count <= SOURCES; count++) {
+        struct sample sample = sample_new(&rng, count * count * count * 5);
+        struct memtable *memtables[SOURCES];
+        for (size_t i = 0; i < count; i++)
+            memtables[i] = new_memtable(MIB);
+        for (size_t i = 0; i < sample.count; i++)
+            add(memtables[rng_below(&rng, count) | (count == 4)], &sample.entries[i]);
+
+        struct cursor *merged = merge_memtables(memtables, count);
+        assert_cursor_yields(merged, sample, &rng);
+        cursor_free(merged);
+        for (size_t i = 0; i < count; i++)
+            memtable_unref(memtables[i]);
+        sample_free(&sample);
+    }
+}
+
+Test(merge, equal_entries_come_in_the_order_of_their_sources)
+{
+    struct memtable *memtables[SOURCES];
+    for (uint8_t i = 0; i < SOURCES; i++) {
+        memtables[i] = new_memtable(KIB);
+        add(memtables[i], &(struct entry){.key = slice_of_text("key"), .value = slice_of(&i, 1)});
+    }
+    struct cursor *merged = merge_memtables(memtables, SOURCES);
+    for (int pass = 0; pass < 2; pass++) {
+        cursor_seek(merged, NO_KEY);
+        for (uint8_t i = 0; i < SOURCES; i++, cursor_next(merged))
+            cr_assert(merged->valid && merged->entry.value.data[0] == i);
+        cr_assert_not(merged->valid);
+    }
+    cursor_free(merged);
+    for (size_t i = 0; i < SOURCES; i++)
+        memtable_unref(memtables[i]);
+}
+
+Test(merge, ends_for_good_when_one_source_fails)
+{
+    struct rng rng = {test_setting("SEED", 1)};
+    struct sample sample = sample_new(&rng, 2000);
+    struct shelf shelf;
+    shelf_open(&shelf, MIB);
+    cr_assert_eq(shelf_write(&shelf, sample), 0);
+    struct memtable *memtable = new_memtable(KIB);
+    add(memtable, &(struct entry){.key = slice_of_text("\xff")});
+
+    struct cursor *sources[2], *merged;
+    cr_assert_eq(memtable_cursor_new(memtable, &sources[0]), 0);
+    cr_assert_eq(table_cursor_new(shelf.tables, shelf.count, TABLE_STREAMED, &sources[1]), 0);
+    cr_assert_eq(merge_cursor_new(sources, 2, &merged), 0);
+    cr_assert(cursor_seek(merged, NO_KEY));
+    simdisk_fail(shelf.disk, SIMDISK_READ, 1);
+    for (size_t at = 1; cursor_next(merged); at++)
+        if (!entries_equal(&merged->entry, &sample.entries[at]))
+            cr_assert_fail("it went on past the error");
+    cr_assert_eq(merged->err, -EIO);
+    cr_assert_not(cursor_seek(merged, NO_KEY));
+
+    cursor_free(merged);
+    memtable_unref(memtable);
+    shelf_close(&shelf);
+    sample_free(&sample);
+}
+
+/* ---- The cache ---- */
+
+enum { BLOCK_BYTES = 4000 };
+
+static struct cache *new_cache(uint64_t bytes)
+{
+    struct cache *cache;
+    cr_assert_eq(cache_new(bytes, &cache), 0);
+    return cache;
+}
+
+static struct cache_block *add_block(struct cache *cache, uint64_t n, enum cache_worth worth)
+{
+    uint8_t bytes[BLOCK_BYTES] = {0};
+    store_le64(bytes, n);
+    return cache_add(cache, (struct cache_key){n % 7, n}, slice_of(bytes, sizeof bytes), worth);
+}
+
+static struct cache_block *find_block(struct cache *cache, uint64_t n)
+{
+    return cache_find(cache, (struct cache_key){n % 7, n});
+}
+
+static bool is_cached(struct cache *cache, uint64_t n)
+{
+    struct cache_block *block = find_block(cache, n);
+    cache_release(block);
+    return block != NULL;
+}
+
+Test(cache, keeps_to_its_budget_and_counts_hits)
+{
+    struct cache *cache = new_cache(12 * MIB);
+    enum { BLOCKS = 10000 };
+    uint64_t cached = 0;
+    for (uint64_t n = 0; n < BLOCKS; n++)
+        cache_release(add_block(cache, n, CACHE_ORDINARY));
+    for (uint64_t n = 0; n < BLOCKS; n++)
+        cached += is_cached(cache, n);
+
+    struct cache_stats stats;
+    cache_stats(cache, &stats);
+    cr_assert_leq(stats.used_bytes, 12 * MIB);
+    cr_assert_gt(cached * BLOCK_BYTES, 11 * MIB);
+    cr_assert(stats.hits == cached && stats.misses == BLOCKS - cached);
+    cache_free(cache);
+}
+
+Test(cache, a_scan_spares_blocks_in_use_and_precious_ones)
+{
+    struct cache *cache = new_cache(100 * BLOCK_BYTES);
+    cache_release(add_block(cache, 0, CACHE_ORDINARY));
+    cache_release(add_block(cache, 1, CACHE_PRECIOUS));
+    for (uint64_t n = 2; n < 300; n++) {
+        cache_release(add_block(cache, n, CACHE_ORDINARY));
+        if (n % 50 == 0)
+            cr_assert(is_cached(cache, 0));
+    }
+    cr_assert(is_cached(cache, 1));
+    cr_assert_not(is_cached(cache, 2));
+    cache_free(cache);
+}
+
+Test(cache, a_held_block_outlasts_its_place)
+{
+    struct cache *cache = new_cache(MIB), *too_small = new_cache(0);
+    struct cache_block *held[] = {add_block(cache, 3, CACHE_ORDINARY),
+                                  add_block(cache, 3, CACHE_ORDINARY),
+                                  add_block(too_small, 3, CACHE_PRECIOUS)};
+    cache_forget(cache, (struct cache_key){3, 3});
+    cr_assert_not(is_cached(cache, 3) || is_cached(too_small, 3));
+    for (size_t i = 0; i < COUNT_OF(held); i++) {
+        cr_assert_eq(load_le64(cache_bytes(held[i]).data), 3);
+        cache_release(held[i]);
+    }
+    cache_free(cache);
+    cache_free(too_small);
+}
+
+/* Returns NULL if every block was the one asked for. */
+static void *use_cache(void *cache)
+{
+    struct rng rng = {(uint64_t)pthread_self()};
+    bool wrong = false;
+    for (int i = 0; i < 30000; i++) {
+        uint64_t n = rng_below(&rng, 100);
+        struct cache_block *block = find_block(cache, n) ?: add_block(cache, n, CACHE_ORDINARY);
+        wrong |= load_le64(cache_bytes(block).data) != n;
+        cache_release(block);
+    }
+    return wrong ? cache : NULL;
+}
+
+Test(cache_threads, gives_the_right_blocks_while_evicting)
+{
+    struct cache *cache = new_cache(30 * BLOCK_BYTES);
+    pthread_t threads[3];
+    for (size_t i = 0; i < COUNT_OF(threads); i++)
+        cr_assert_eq(pthread_create(&threads[i], NULL, use_cache, cache), 0);
+    for (size_t i = 0; i < COUNT_OF(threads); i++) {
+        void *wrong;
+        pthread_join(threads[i], &wrong);
+        cr_assert_null(wrong);
+    }
+    cache_free(cache);
+}

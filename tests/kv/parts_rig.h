@@ -1,0 +1,50 @@
+/* What the tests of the tree's parts share: a sorted list of random entries to compare with, and a
+ * simulated disk to put tables on. */
+#pragma once
+
+#include "kv/table.h"
+#include "tests/support/rng.h"
+#include "tests/support/simdisk.h"
+
+#define NO_KEY slice_of(NULL, 0)
+
+/* Sorted, with several versions of many keys. Keys and values are of every allowed length. */
+struct sample {
+    struct entry *entries;
+    size_t count;
+};
+
+struct sample sample_new(struct rng *rng, size_t count);
+void sample_free(struct sample *sample);
+
+/* The place of the first entry that is not before this key and sequence number. */
+size_t sample_search(struct sample sample, struct slice key, uint64_t seq);
+
+/* A look-up that finds something about half of the time. `room` holds its key. */
+struct lookup sample_lookup(struct sample sample, struct rng *rng, uint8_t room[KV_KEY_MAX]);
+
+/* What it must find, or NULL. */
+const struct entry *sample_answer(struct sample sample, const struct lookup *lookup);
+
+bool entries_equal(const struct entry *a, const struct entry *b);
+
+/* Asserts that a whole walk, and short walks from random keys, yield the sample. */
+void assert_cursor_yields(struct cursor *cursor, struct sample sample, struct rng *rng);
+
+enum { SHELF_TABLES_MAX = 256 };
+
+struct shelf {
+    struct simdisk *disk;
+    struct table_env env;
+    struct table *tables[SHELF_TABLES_MAX];
+    size_t count;
+};
+
+void shelf_open(struct shelf *shelf, uint64_t cache_bytes);
+void shelf_close(struct shelf *shelf);
+
+/* Adds the sample as tables that are numbered from 1. */
+int shelf_write(struct shelf *shelf, struct sample sample);
+
+/* Opens the tables anew, so that they are read from the disk. */
+void shelf_forget(struct shelf *shelf);
