@@ -1,0 +1,79 @@
+/* A message is its version, its fields, and zeros to the end of the buffer. */
+#include "fs/fuse/control.h"
+
+#include <assert.h>
+#include <errno.h>
+
+static struct buf begin_encoding(struct control_message *message)
+{
+    struct buf out = BUF_OVER(message->bytes);
+
+    memset(message, 0, sizeof *message);
+    buf_put_le32(&out, CONTROL_VERSION);
+    return out;
+}
+
+static int check_version(struct reader *in)
+{
+    uint32_t version = take_le32(in);
+
+    if (in->bad)
+        return -EBADMSG;
+    return version == CONTROL_VERSION ? 0 : -EPROTONOSUPPORT;
+}
+
+void control_encode_request(const struct control_request *request, struct control_message *out)
+{
+    struct buf fields = begin_encoding(out);
+
+    buf_put_le32(&fields, request->command);
+    buf_put_le64(&fields, request->cursor);
+}
+
+int control_decode_request(struct slice bytes, struct control_request *request_out)
+{
+    struct reader in = reader_of(bytes);
+
+    int err = check_version(&in);
+    if (err)
+        return err;
+    uint32_t command = take_le32(&in);
+    uint64_t cursor = take_le64(&in);
+    if (in.bad || cursor > INT64_MAX)
+        return -EBADMSG;
+    if (command >= CONTROL_COMMANDS)
+        return -EPROTONOSUPPORT;
+    *request_out = (struct control_request){(enum control_command)command, cursor};
+    return 0;
+}
+
+void control_encode_reply(const struct control_reply *reply, struct control_message *out)
+{
+    struct buf fields = begin_encoding(out);
+
+    assert(reply->text.len <= CONTROL_TEXT_MAX);
+    buf_put_u8(&fields, reply->finished);
+    buf_put_le64(&fields, reply->cursor);
+    buf_put_le64(&fields, reply->done);
+    buf_put_le64(&fields, reply->total);
+    buf_put_le64(&fields, reply->freed_bytes);
+    buf_put_le64(&fields, reply->copied_bytes);
+    buf_put_sized(&fields, reply->text);
+}
+
+int control_decode_reply(struct slice bytes, struct control_reply *reply_out)
+{
+    struct reader in = reader_of(bytes);
+
+    int err = check_version(&in);
+    if (err)
+        return err;
+    reply_out->finished = take_u8(&in) != 0;
+    reply_out->cursor = take_le64(&in);
+    reply_out->done = take_le64(&in);
+    reply_out->total = take_le64(&in);
+    reply_out->freed_bytes = take_le64(&in);
+    reply_out->copied_bytes = take_le64(&in);
+    reply_out->text = take_bytes(&in, take_at_most(&in, CONTROL_TEXT_MAX));
+    return in.bad ? -EBADMSG : 0;
+}

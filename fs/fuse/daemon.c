@@ -1,0 +1,163 @@
+/* The life of a mount. The store is opened for writing only after the mount has succeeded, so a
+ * refused mount leaves it unchanged, and its lock is the last thing to go. */
+#include <poll.h>
+#include <signal.h>
+#include <sys/eventfd.h>
+#include <sys/resource.h>
+#include <sys/signalfd.h>
+#include <unistd.h>
+
+#include "fs/fuse/server.h"
+#include "fs/store.h"
+
+struct daemon {
+    struct server server;
+    int signals;      /* a signalfd */
+    int announcement; /* for fs/store.h; negative if the host cannot carry one */
+};
+
+/* Threads started later inherit the mask, so the signals come only through the descriptor. */
+static int take_signals(void)
+{
+    struct sigaction hangup;
+    sigset_t endings;
+
+    (void)signal(SIGPIPE, SIG_IGN);
+    (void)signal(SIGXFSZ, SIG_IGN);
+    sigemptyset(&endings);
+    sigaddset(&endings, SIGTERM);
+    sigaddset(&endings, SIGINT);
+    if (sigaction(SIGHUP, NULL, &hangup) == 0 && hangup.sa_handler != SIG_IGN) /* not nohup */
+        sigaddset(&endings, SIGHUP);
+    pthread_sigmask(SIG_BLOCK, &endings, NULL);
+    return signalfd(-1, &endings, SFD_CLOEXEC);
+}
+
+static void raise_file_limit(void)
+{
+    struct rlimit files;
+
+    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
+        files.rlim_cur = files.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &files);
+    }
+}
+
+/* Returns at a signal, or once the kernel has ended the connection. */
+static void keep_watch(struct daemon *daemon)
+{
+    struct server *server = &daemon->server;
+    struct pollfd events[] = {{.fd = daemon->signals, .events = POLLIN},
+                              {.fd = server->alarm, .events = POLLIN}};
+
+    while (!events[0].revents && !crew_is_disconnected(server->crew)) {
+        eventfd_t count;
+        poll(events, COUNT_OF(events), -1);
+        eventfd_read(server->alarm, &count);
+        pages_drop_stale(server);
+    }
+}
+
+static int serve(struct daemon *daemon, struct why *why)
+{
+    struct server *server = &daemon->server;
+
+    int err = session_start(server, why);
+    if (err)
+        return err;
+    err = crew_start(server);
+    if (err)
+        return why_set(why, err, "cannot start a thread: %s", strerror(-err));
+    server->config->ready(server->config->context);
+
+    keep_watch(daemon);
+    store_announce_ending(daemon->announcement);
+    if (!crew_is_disconnected(server->crew) && !server->config->options.read_only)
+        pages_bring_in_all(server);
+    crew_stop(server);
+    return 0;
+}
+
+static int open_fs(struct server *server, struct why *why)
+{
+    const struct mount_options *mount = &server->config->options;
+    struct fs_options options = {
+        .kv = {.memory_bytes = mount->memory_bytes, .read_only = mount->read_only},
+        .threaded = true,
+        .relatime = mount->relatime && !mount->read_only,
+        .caller_stamps_writes = !mount->writethrough,
+    };
+
+    io_on_block(server->io, crew_on_block, server);
+    return fs_open(server->io, &options, &server->fs, why);
+}
+
+static int mount_and_serve(struct daemon *daemon, struct why *why)
+{
+    struct server *server = &daemon->server;
+
+    int err = session_mount(server, why);
+    if (err)
+        return err;
+    err = open_fs(server, why);
+    if (err) {
+        session_end(server);
+        return err;
+    }
+    err = serve(daemon, why);
+
+    /* After a signal, the mount goes only when all is durable. fs_close() repeats any failure. */
+    fs_sync(server->fs);
+    session_end(server);
+    int close_err = fs_close(server->fs);
+    if (close_err && !err)
+        return why_set(why, close_err,
+                       "the last commit failed (%s); recent changes may be lost: check the host, "
+                       "then run fsck.shalefs",
+                       strerror(-close_err));
+    return err;
+}
+
+static int run_locked(struct daemon *daemon, struct why *why)
+{
+    struct server *server = &daemon->server;
+    int err;
+
+    daemon->signals = take_signals();
+    if (daemon->signals < 0)
+        return why_set(why, -errno, "cannot wait for signals: %s", strerror(errno));
+    server->alarm = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    if (server->alarm < 0) {
+        err = why_set(why, -errno, "cannot make an eventfd: %s", strerror(errno));
+    } else {
+        err = mount_and_serve(daemon, why);
+        close(server->alarm);
+    }
+    close(daemon->signals);
+    buf_free(&server->stale.inodes);
+    buf_free(&server->scrub.damage);
+    return err;
+}
+
+int daemon_run(const struct daemon_config *config, struct why *why)
+{
+    struct daemon daemon = {
+        .server = {.config = config,
+                   .stale.lock = PTHREAD_MUTEX_INITIALIZER,
+                   .scrub.lock = PTHREAD_MUTEX_INITIALIZER},
+    };
+
+    raise_file_limit();
+    int err = store_open(config->store, config->options.read_only, config->messages,
+                         &daemon.server.io, why);
+    if (err)
+        return err;
+    daemon.announcement = store_announce(config->store);
+
+    err = run_locked(&daemon, why);
+
+    io_free(daemon.server.io);
+    if (daemon.announcement >= 0)
+        store_announce_end(daemon.announcement, !err);
+    return err;
+}

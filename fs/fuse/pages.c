@@ -1,0 +1,126 @@
+/* The kernel's page cache holds writes that the daemon has not seen. Every call that touches it
+ * waits for WRITEs, so none may be made by a thread that those WRITEs depend on. */
+#include <fcntl.h>
+#include <sched.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <sys/statfs.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "fs/fuse/server.h"
+
+int pages_bring_in(struct server *server, uint64_t ino, uint64_t offset)
+{
+    int err = crew_begin_kernel_wait();
+    if (err)
+        return err;
+    err = fuse_lowlevel_notify_inval_inode(server->session, ino, (off_t)offset, 0);
+    crew_end_kernel_wait();
+    return err;
+}
+
+/* ---- Pages that the store refused ---- */
+
+static bool holds(const struct buf *inodes, uint64_t ino)
+{
+    for (size_t at = 0; at < inodes->len; at += sizeof ino)
+        if (load_le64(inodes->data + at) == ino)
+            return true;
+    return false;
+}
+
+void pages_mark_stale(struct server *server, uint64_t ino)
+{
+    pthread_mutex_lock(&server->stale.lock);
+    if (!holds(&server->stale.inodes, ino))
+        buf_put_le64(&server->stale.inodes, ino);
+    pthread_mutex_unlock(&server->stale.lock);
+    eventfd_write(server->alarm, 1);
+}
+
+void pages_drop_stale(struct server *server)
+{
+    pthread_mutex_lock(&server->stale.lock);
+    struct buf inodes = server->stale.inodes;
+    server->stale.inodes = (struct buf){0};
+    pthread_mutex_unlock(&server->stale.lock);
+
+    for (size_t at = 0; at < inodes.len; at += sizeof(uint64_t))
+        fuse_lowlevel_notify_inval_inode(server->session, load_le64(inodes.data + at), 0, 0);
+    buf_free(&inodes);
+}
+
+/* ---- All pages, before the daemon ends ---- */
+
+/* On all filesystems together, since the kernel tells no more. */
+static uint64_t bytes_under_writeback(void)
+{
+    char line[128];
+    uint64_t bytes = 0;
+
+    FILE *meminfo = fopen("/proc/meminfo", "re");
+    if (!meminfo)
+        return UINT64_MAX;
+    while (fgets(line, sizeof line, meminfo)) {
+        const char *colon = strchr(line, ':');
+        if (colon && slice_starts_with(slice_of_text(line), slice_of_text("Writeback")))
+            bytes += strtoull(colon + 1, NULL, 10) * KIB;
+    }
+    (void)fclose(meminfo);
+    return bytes;
+}
+
+/* syncfs may only have queued the WRITEs. The kernel queues the next as each one ends, so they are
+ * all done when a round trip meets none. Under a writer that never pauses that moment never comes,
+ * but the queue is in order, so it is also enough to have taken as much as it could have held. */
+static void await_queued_writes(struct server *server, int root)
+{
+    enum { ROUND_US = 1000, BLIND_ROUND_US = 100000 };
+    uint64_t queued_bytes = bytes_under_writeback();
+    uint64_t start = server->writeback_begun_bytes;
+    struct statfs unused;
+
+    for (;;) {
+        uint64_t ended = server->writeback_ended_bytes;
+        usleep(root >= 0 && fstatfs(root, &unused) == 0 ? ROUND_US : BLIND_ROUND_US);
+        if (server->writeback_begun_bytes == ended ||
+            (ended > start && ended - start > queued_bytes))
+            return;
+    }
+}
+
+static void *sync_mount(void *context)
+{
+    struct server *server = context;
+    int root = -1;
+
+    /* Were the daemon killed now, this thread would wait for a reply until the device was closed,
+     * while itself keeping it open. So it gives up its share. */
+    if (unshare(CLONE_FILES) == 0)
+        syscall(SYS_close, server->device);
+
+    if (session_is_at_mount_point(server))
+        root = open(server->config->dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (root >= 0)
+        syncfs(root);
+    else
+        sync();
+    await_queued_writes(server, root);
+    if (root >= 0)
+        close(root);
+    return NULL;
+}
+
+void pages_bring_in_all(struct server *server)
+{
+    pthread_t thread;
+
+    if (pthread_create(&thread, NULL, sync_mount, server) == 0) {
+        pthread_join(thread, NULL);
+    } else {
+        sync();
+        await_queued_writes(server, -1);
+    }
+}

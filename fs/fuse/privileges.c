@@ -1,0 +1,58 @@
+/* The caller's groups are read from /proc, so they are asked for only where setgid is set. */
+#include "fs/fuse/privileges.h"
+
+bool privileges_is_root(fuse_req_t req)
+{
+    return fuse_req_ctx(req)->uid == 0;
+}
+
+static bool is_in_group(fuse_req_t req, gid_t gid)
+{
+    enum { GROUPS_MAX = 1024 };
+    gid_t groups[GROUPS_MAX];
+
+    if (fuse_req_ctx(req)->gid == gid)
+        return true;
+    int count = fuse_req_getgroups(req, GROUPS_MAX, groups);
+    for (int i = 0; i < count && i < GROUPS_MAX; i++)
+        if (groups[i] == gid)
+            return true;
+    return false;
+}
+
+unsigned privileges_foreign_sgid(fuse_req_t req, const struct fs_attr *file)
+{
+    if (!(file->mode & S_ISGID) || privileges_is_root(req) || is_in_group(req, file->gid))
+        return 0;
+    return FS_KILL_SGID;
+}
+
+unsigned privileges_to_kill(fuse_req_t req, const struct fs_attr *file)
+{
+    if (S_ISDIR(file->mode))
+        return 0;
+    if ((file->mode & S_ISGID) && (file->mode & S_IXGRP))
+        return FS_KILL_SUID;
+    return (file->mode & S_ISUID ? FS_KILL_SUID : 0) | privileges_foreign_sgid(req, file);
+}
+
+int privileges_drop(fuse_req_t req, uint64_t ino)
+{
+    struct server *server = server_of(req);
+    struct fs_attr before;
+    struct fs_attr after;
+
+    int err = fs_getattr(server->fs, ino, &before);
+    if (err)
+        return err;
+    unsigned kill = privileges_to_kill(req, &before);
+    if (!kill)
+        return 0;
+
+    /* No reply to such a request carries a mode, and execve would trust the cached one. A negative
+     * offset leaves the pages alone, so the kernel waits for nothing. */
+    err = fs_setattr(server->fs, ino, &before, kill, &after);
+    if (!err)
+        fuse_lowlevel_notify_inval_inode(server->session, ino, -1, 0);
+    return err;
+}

@@ -1,0 +1,145 @@
+/* What the parts of the daemon share. Only files in this folder include it.
+ *
+ *   daemon.c    the life of a mount, on the main thread
+ *   session.c   mounting, and the terms agreed with the kernel
+ *   crew.c      the threads, and which of them reads the device
+ *   request.c   dispatch, and the requests that libfuse does not know
+ *   names.c, inodes.c, contents.c, xattrs.c, commands.c   the handlers
+ *   pages.c     the kernel's page cache: bringing it in, and dropping it
+ *
+ * Only this daemon changes the store, so the kernel may cache whatever it is told for ever. */
+#pragma once
+
+#define FUSE_USE_VERSION 312
+
+#include <errno.h>
+#include <fuse_lowlevel.h>
+#include <linux/fuse.h>
+#include <pthread.h>
+
+#include "fs/fuse/daemon.h"
+#include "fs/upkeep.h"
+
+enum { REQUEST_MAX_BYTES = 1 << 20, CACHE_FOREVER_S = INT32_MAX };
+
+struct server {
+    const struct daemon_config *config;
+    struct io *io;
+    struct fs *fs;
+    struct crew *crew;
+    int alarm; /* an eventfd that wakes the main thread */
+
+    struct fuse_session *session;
+    int device;
+    dev_t mount_dev;
+    uint32_t extra_init_flags; /* still to be added to libfuse's answer to INIT */
+
+    struct {
+        pthread_mutex_t lock;
+        struct buf inodes; /* uint64_t each: the kernel holds pages of them that were refused */
+    } stale;
+    atomic_uint_least64_t writeback_begun_bytes, writeback_ended_bytes;
+
+    struct {
+        pthread_mutex_t lock;
+        uint64_t ticket; /* of the one scrub under way */
+        struct fs_scrub state;
+        struct buf damage;
+        size_t damage_sent;
+    } scrub;
+};
+
+/* One thread of the crew. */
+struct worker {
+    struct server *server;
+    uint8_t *scratch; /* REQUEST_MAX_BYTES, aligned to FS_BLOCK, for building a reply */
+    bool kill_suid;   /* the request in hand says so, in a flag that libfuse drops */
+};
+
+/* ---- session.c ---- */
+
+/* Leaves the mount waiting for session_start(). On failure nothing is left. */
+int session_mount(struct server *server, struct why *why);
+int session_start(struct server *server, struct why *why);
+void session_end(struct server *server); /* unmounts if need be */
+
+/* False once the mount was detached, moved or covered. */
+bool session_is_at_mount_point(const struct server *server);
+
+/* ---- crew.c ---- */
+
+int crew_start(struct server *server);
+
+/* True once the kernel has ended the connection, which also sounds the alarm. */
+bool crew_is_disconnected(struct crew *crew);
+
+/* Finishes the requests in hand, and frees the crew. */
+void crew_stop(struct server *server);
+
+struct worker *crew_self(void);
+
+/* The hook for io_on_block(), with the server as its context. Any thread may call it. */
+void crew_on_block(void *context);
+
+/* They surround a call in which the kernel may wait for other requests to be answered. The first
+ * fails if no thread can be kept for those. */
+int crew_begin_kernel_wait(void);
+void crew_end_kernel_wait(void);
+
+/* ---- request.c ---- */
+
+void request_serve(struct worker *worker, void *request, size_t len);
+
+static inline struct server *server_of(fuse_req_t req)
+{
+    return fuse_req_userdata(req);
+}
+
+static inline struct fs *fs_of(fuse_req_t req)
+{
+    return server_of(req)->fs;
+}
+
+/* Takes 0 or a negative errno. */
+static inline void reply_status(fuse_req_t req, int err)
+{
+    fuse_reply_err(req, -err);
+}
+
+/* An empty buffer over this thread's scratch memory. */
+static inline struct buf scratch_buf(void)
+{
+    return (struct buf){.data = crew_self()->scratch, .capacity = REQUEST_MAX_BYTES};
+}
+
+/* Both pass on the result of a change, first making it durable if the mount's options ask for that.
+ * The kernel does so only for writes. */
+int honour_sync(const struct server *server, int err);
+int honour_dirsync(const struct server *server, int err);
+
+/* ---- pages.c ---- */
+
+/* Has the kernel write the file's dirty pages from `offset` on, and drop the clean ones. */
+int pages_bring_in(struct server *server, uint64_t ino, uint64_t offset);
+
+/* Does so for every file, open or not, without dropping. Only for the main thread. */
+void pages_bring_in_all(struct server *server);
+
+/* Any thread may mark a file; the main thread drops its pages. */
+void pages_mark_stale(struct server *server, uint64_t ino);
+void pages_drop_stale(struct server *server);
+
+/* ---- The handlers ---- */
+
+void names_install(struct fuse_lowlevel_ops *ops);
+void inodes_install(struct fuse_lowlevel_ops *ops);
+void contents_install(struct fuse_lowlevel_ops *ops);
+void xattrs_install(struct fuse_lowlevel_ops *ops);
+void commands_install(struct fuse_lowlevel_ops *ops);
+
+struct stat inodes_stat(const struct fs_attr *attr);
+
+static inline uint32_t inodes_cache_seconds(const struct fs_attr *attr)
+{
+    return attr->settling ? 0 : CACHE_FOREVER_S;
+}

@@ -1,0 +1,251 @@
+/* Mounting, and the terms agreed with the kernel. They are chosen to make requests rare, since a
+ * round trip costs more than most of the work that it asks for. */
+#include <fcntl.h>
+#include <poll.h>
+#include <stdio.h>
+#include <sys/mman.h>
+#include <sys/sysmacros.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+#include "fs/fuse/loop.h"
+#include "fs/fuse/server.h"
+
+/* Enough to keep a disk busy. More would only queue ahead of the requests that someone waits on. */
+enum { BACKGROUND_REQUESTS = 64 };
+
+/* ---- Mounting ---- */
+
+static int check_device(struct why *why)
+{
+    int device = open("/dev/fuse", O_RDWR | O_CLOEXEC);
+    if (device >= 0) {
+        close(device);
+        return 0;
+    }
+    if (errno == EACCES || errno == EPERM)
+        return why_set(why, -errno, "no access to /dev/fuse; ask for it to be granted");
+    return why_set(why, -errno,
+                   "no FUSE device (/dev/fuse: %s); run 'modprobe fuse', or give the container "
+                   "'--device /dev/fuse'",
+                   strerror(errno));
+}
+
+static void put_text(struct buf *buf, const char *text)
+{
+    buf_put(buf, text, strlen(text));
+}
+
+/* Names only what differs from libfuse's defaults, as its releases know different opposites. */
+static void put_options(struct buf *out, const struct mount_options *options, const char *source)
+{
+    put_text(out, "-odefault_permissions,subtype=shalefs");
+    put_text(out, options->read_only ? ",ro" : "");
+    put_text(out, options->allow_other || geteuid() == 0 ? ",allow_other" : "");
+    put_text(out, options->suid ? ",suid" : "");
+    put_text(out, options->dev ? ",dev" : "");
+    put_text(out, options->noexec ? ",noexec" : "");
+    put_text(out, options->relatime ? "" : ",noatime");
+    put_text(out, options->sync ? ",sync" : "");
+    put_text(out, options->dirsync ? ",dirsync" : "");
+    put_text(out, options->blkdev ? ",blkdev,blksize=4096" : "");
+    put_text(out, ",fsname=");
+    for (const char *at = source; *at; at++) {
+        if (*at == ',' || *at == '\\')
+            buf_put_u8(out, '\\');
+        buf_put(out, at, 1);
+    }
+    buf_put_u8(out, '\0');
+}
+
+/* libfuse and fusermount3 explain a failure only on stderr, so that is borrowed for the call. */
+static int mount_and_explain(struct server *server, struct why *why)
+{
+    char said[512] = "";
+    int capture = memfd_create("stderr", MFD_CLOEXEC);
+    int saved = fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, 0);
+    bool capturing = capture >= 0 && saved >= 0 && dup2(capture, STDERR_FILENO) >= 0;
+
+    int failed = fuse_session_mount(server->session, server->config->dir);
+
+    if (capturing) {
+        dup2(saved, STDERR_FILENO);
+        if (pread(capture, said, sizeof said - 1, 0) > 0)
+            said[strcspn(said, "\n")] = '\0';
+    }
+    if (capture >= 0)
+        close(capture);
+    if (saved >= 0)
+        close(saved);
+    if (failed)
+        return why_set(why, -EPERM, "cannot mount: %s", *said ? said : "is fuse3 installed?");
+    if (*said)
+        msg_send(&server->config->messages, MSG_WARNING, "%s", said);
+    return 0;
+}
+
+static void on_init(void *context, struct fuse_conn_info *connection)
+{
+    const struct server *server = context;
+
+    /* Not ATOMIC_O_TRUNC, which needs OPEN, nor AUTO_INVAL_DATA, nor locks, nor splicing. */
+    unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_READDIRPLUS |
+                      FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_POSIX_ACL |
+                      FUSE_CAP_DONT_MASK | FUSE_CAP_IOCTL_DIR;
+    if (!server->config->options.writethrough)
+        wanted |= FUSE_CAP_WRITEBACK_CACHE;
+
+    connection->want = wanted & connection->capable;
+    connection->max_write = REQUEST_MAX_BYTES;
+    connection->max_background = BACKGROUND_REQUESTS;
+    connection->congestion_threshold = BACKGROUND_REQUESTS;
+}
+
+static int mount_from(struct server *server, const char *source, struct why *why)
+{
+    struct fuse_lowlevel_ops ops = {.init = on_init};
+    struct buf options = {0};
+
+    names_install(&ops);
+    inodes_install(&ops);
+    contents_install(&ops);
+    xattrs_install(&ops);
+    commands_install(&ops);
+
+    put_options(&options, &server->config->options, source);
+    char *argv[] = {"shalefs", (char *)options.data, NULL};
+    struct fuse_args args = FUSE_ARGS_INIT(2, argv);
+    server->session = options.failed ? NULL : fuse_session_new(&args, &ops, sizeof ops, server);
+    fuse_opt_free_args(&args);
+    buf_free(&options);
+    if (!server->session)
+        return why_set(why, -ENOMEM, "cannot start a FUSE session");
+
+    int err = mount_and_explain(server, why);
+    if (err)
+        fuse_session_destroy(server->session);
+    return err;
+}
+
+/* Asks the daemon nothing. Returns 0 if it cannot tell. */
+static dev_t dev_at(const char *path)
+{
+    struct statx stat;
+
+    if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, 0, &stat) != 0)
+        return 0;
+    return makedev(stat.stx_dev_major, stat.stx_dev_minor);
+}
+
+int session_mount(struct server *server, struct why *why)
+{
+    const struct daemon_config *config = server->config;
+    struct loop loop = {.fd = -1};
+
+    int err = check_device(why);
+    if (!err && config->options.blkdev)
+        err = loop_attach(&loop, why);
+    if (err)
+        return err;
+
+    err = mount_from(server, config->options.blkdev ? loop.path : config->store, why);
+    if (loop.fd >= 0)
+        close(loop.fd);
+    if (err)
+        return err;
+    server->device = fuse_session_fd(server->session);
+    server->mount_dev = dev_at(config->dir);
+    return 0;
+}
+
+bool session_is_at_mount_point(const struct server *server)
+{
+    return dev_at(server->config->dir) == server->mount_dev;
+}
+
+void session_end(struct server *server)
+{
+    /* libfuse unmounts by path, where another mount may be by now. It leaves the path alone once
+     * the connection has ended. */
+    struct pollfd device = {.fd = server->device};
+    if (poll(&device, 1, 0) == 1 || session_is_at_mount_point(server))
+        fuse_session_unmount(server->session);
+    fuse_session_destroy(server->session);
+}
+
+/* ---- Starting ---- */
+
+static ssize_t read_device(int device, void *bytes, size_t len, void *context)
+{
+    (void)context;
+    return read(device, bytes, len);
+}
+
+/* libfuse 3.14 cannot ask for some flags, so they are added to its first reply on the way out. */
+static ssize_t write_device(int device, struct iovec *parts, int count, void *context)
+{
+    struct server *server = context;
+
+    if (server->extra_init_flags && count > 1) {
+        struct fuse_init_out *terms = parts[1].iov_base;
+        terms->flags |= server->extra_init_flags;
+        server->extra_init_flags = 0;
+    }
+    return writev(device, parts, count);
+}
+
+static int answer_init(struct server *server, struct why *why)
+{
+    static const struct fuse_custom_io io = {.read = read_device, .writev = write_device};
+    struct {
+        struct fuse_in_header header;
+        struct fuse_init_in init;
+        uint8_t room[FUSE_MIN_READ_BUFFER];
+    } request;
+
+    ssize_t len = read(server->device, &request, sizeof request);
+    if (len < 0)
+        return why_set(why, -errno, "the kernel ended the mount: %s", strerror(errno));
+    if (request.header.opcode != FUSE_INIT || !(request.init.flags & FUSE_HANDLE_KILLPRIV_V2))
+        return why_set(why, -EPROTO, "this kernel's FUSE is too old; use Linux 5.11 or later");
+    if (fuse_session_custom_io(server->session, &io, server->device) != 0)
+        return why_set(why, -ENOMEM, "cannot start a FUSE session");
+
+    /* Without the first, each write(2) asks whether the file has capabilities. */
+    server->extra_init_flags = FUSE_HANDLE_KILLPRIV_V2 | FUSE_PARALLEL_DIROPS;
+    struct fuse_buf init = {.mem = &request, .size = (size_t)len};
+    fuse_session_process_buf(server->session, &init);
+    if (fuse_session_exited(server->session))
+        return why_set(why, -EPROTO, "libfuse and the kernel could not agree");
+    return 0;
+}
+
+/* Only root may, and the mount works without. */
+static void set_bdi(const struct server *server, const char *name, const char *value)
+{
+    char path[128];
+
+    (void)snprintf(path, sizeof path, "/sys/class/bdi/%u:%u%s/%s", major(server->mount_dev),
+                   minor(server->mount_dev), server->config->options.blkdev ? "-fuseblk" : "",
+                   name);
+    int fd = open(path, O_WRONLY | O_CLOEXEC);
+    if (fd >= 0) {
+        dprintf(fd, "%s", value);
+        close(fd);
+    }
+}
+
+int session_start(struct server *server, struct why *why)
+{
+    int err = answer_init(server, why);
+    if (err)
+        return err;
+    if (fcntl(server->device, F_SETFL, O_NONBLOCK) != 0)
+        return why_set(why, -errno, "cannot poll /dev/fuse: %s", strerror(errno));
+
+    /* The kernel gives FUSE 128 KiB of read-ahead, and 1% of the room for dirty pages. */
+    set_bdi(server, "read_ahead_kb", "2048");
+    set_bdi(server, "max_ratio", "40");
+    set_bdi(server, "strict_limit", "0");
+    return 0;
+}
