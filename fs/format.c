@@ -12,10 +12,10 @@ enum {
 
 #define ADDR_END ((uint64_t)1 << 63)
 
-static bool is_file_type(uint32_t type)
+bool mode_has_type(uint32_t mode)
 {
-    return type == S_IFREG || type == S_IFDIR || type == S_IFLNK || type == S_IFCHR ||
-           type == S_IFBLK || type == S_IFIFO || type == S_IFSOCK;
+    return S_ISREG(mode) || S_ISDIR(mode) || S_ISLNK(mode) || S_ISCHR(mode) || S_ISBLK(mode) ||
+           S_ISFIFO(mode) || S_ISSOCK(mode);
 }
 
 static bool is_ino(uint64_t ino)
@@ -204,7 +204,7 @@ static bool take_fields_of_type(struct reader *in, struct inode *inode)
     }
     if (S_ISCHR(inode->mode) || S_ISBLK(inode->mode))
         inode->rdev = take_u32(in);
-    return is_file_type(inode->mode & S_IFMT);
+    return mode_has_type(inode->mode);
 }
 
 bool inode_decode(uint64_t ino, struct slice value, struct inode *inode_out)
@@ -270,10 +270,10 @@ bool dentry_decode(const struct key_parts *key, struct slice value, struct dentr
     struct dentry *entry = entry_out;
 
     entry->child = take_varint(&in);
-    entry->type = (uint32_t)take_u8(&in) << TYPE_SHIFT;
+    entry->type = (uint32_t)take_at_most(&in, S_IFMT >> TYPE_SHIFT) << TYPE_SHIFT;
     entry->slot = key->type == KEY_SLOT ? key->number : take_at_most(&in, FS_SLOT_END - 1);
     entry->name = key->type == KEY_SLOT ? take_bytes(&in, in.rest.len) : key->name;
-    return reader_finished(&in) && is_ino(entry->child) && is_file_type(entry->type) &&
+    return reader_finished(&in) && is_ino(entry->child) && mode_has_type(entry->type) &&
            entry->slot >= FS_FIRST_SLOT && !name_check(entry->name);
 }
 

@@ -85,6 +85,9 @@ struct inode {
 
 enum { INODE_ENCODED_MAX = FS_SYMLINK_MAX + 256 };
 
+/* Whether the mode is of one of the seven file types. */
+bool mode_has_type(uint32_t mode);
+
 void inode_encode(const struct inode *inode, struct buf *out);
 bool inode_decode(uint64_t ino, struct slice value, struct inode *inode_out);
 

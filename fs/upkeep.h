@@ -7,7 +7,8 @@
 /* All zero is the start. */
 struct fs_scrub {
     uint64_t table_cursor;
-    uint64_t ino, window;
+    uint64_t ino, window; /* at the inode itself if `window` is 0, else at window number one less */
+    uint64_t named_ino;
     bool tree_done, finished;
     uint64_t checked_bytes, total_bytes;
 };

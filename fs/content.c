@@ -1,0 +1,164 @@
+/* Bytes and sizes become edits of blocks, or of the inode while the file is small. Nothing is ever
+ * stored past a file's size, so growing one needs no zeroing. */
+#include "fs/content.h"
+
+#include "fs/cut.h"
+#include "fs/edit.h"
+#include "fs/window.h"
+
+static bool is_inline(const struct inode *inode)
+{
+    return inode->size <= FS_INLINE_MAX;
+}
+
+/* Moves the inline bytes to where they can be changed, followed by zeros. */
+static uint8_t *inline_bytes(struct txn *txn, struct inode *inode)
+{
+    uint8_t *bytes = txn_scratch(txn);
+
+    memset(bytes, 0, FS_INLINE_MAX);
+    if (inode->data.len)
+        memcpy(bytes, inode->data.data, inode->data.len);
+    inode->data.data = bytes;
+    return bytes;
+}
+
+/* Sets [from, to) to `bytes`, or to zeros if that is NULL: a part of a block at each end, and whole
+ * blocks between. */
+static void edit_range(struct edit *edit, uint64_t from, uint64_t to, const uint8_t *bytes)
+{
+    uint64_t whole_from = min_u64(align_up(from, FS_BLOCK), to);
+    uint64_t whole_to = max_u64(align_down(to, FS_BLOCK), whole_from);
+    uint64_t head = align_down(from, FS_BLOCK);
+
+    if (from < whole_from)
+        edit_patch(edit, head / FS_BLOCK, from - head, whole_from - head, bytes);
+    if (bytes)
+        edit_put(edit, whole_from / FS_BLOCK,
+                 slice_of(bytes + (whole_from - from), whole_to - whole_from));
+    else
+        edit_punch(edit, whole_from / FS_BLOCK, whole_to / FS_BLOCK);
+    if (whole_to < to)
+        edit_patch(edit, whole_to / FS_BLOCK, 0, to - whole_to,
+                   bytes ? bytes + (whole_to - from) : NULL);
+}
+
+int content_write(struct txn *txn, struct inode *inode, struct slice bytes, uint64_t offset)
+{
+    uint64_t end = offset + bytes.len;
+    uint64_t size = max_u64(inode->size, end);
+    struct edit edit;
+    int err = 0;
+
+    if (size <= FS_INLINE_MAX) {
+        memcpy(inline_bytes(txn, inode) + offset, bytes.data, bytes.len);
+        inode->data.len = max_u64(inode->data.len, end);
+    } else {
+        edit_begin(&edit, txn, inode);
+        edit_range(&edit, offset, end, bytes.data);
+        err = edit_end(&edit);
+    }
+    inode->size = size;
+    return err;
+}
+
+static void zero_inline(struct txn *txn, struct inode *inode, uint64_t from, uint64_t to)
+{
+    if (to >= inode->data.len)
+        inode->data.len = min_u64(inode->data.len, from);
+    else
+        memset(inline_bytes(txn, inode) + from, 0, to - from);
+}
+
+int content_zero(struct txn *txn, struct inode *inode, uint64_t from, uint64_t to,
+                 uint64_t min_size)
+{
+    uint64_t size = max_u64(inode->size, min_size);
+    struct edit edit;
+    int err = 0;
+
+    if (is_inline(inode))
+        zero_inline(txn, inode, from, to);
+    if (size > FS_INLINE_MAX) {
+        edit_begin(&edit, txn, inode);
+        /* Taking the last window whole spares reading it. */
+        if (!is_inline(inode) && from < min_u64(to, inode->size))
+            edit_range(&edit, from, to < inode->size ? to : align_up(inode->size, FS_WINDOW), NULL);
+        err = edit_end(&edit);
+    }
+    inode->size = size;
+    return err;
+}
+
+static int shrink_to_inline(struct txn *txn, struct inode *inode, uint64_t size)
+{
+    struct block_map map;
+
+    if (size) {
+        uint8_t *bytes = txn_scratch(txn);
+        int err = block_map_load(txn->fs, inode, 0, size, &map)
+                      ?: block_map_read(txn->fs, &map, bytes, size, 0);
+        if (err)
+            return err;
+        inode->data = slice_of(bytes, min_u64(size, map.blocks[0].len));
+    }
+    return cut_windows(txn, inode, 0, windows_in(inode->size));
+}
+
+int content_resize(struct txn *txn, struct inode *inode, uint64_t size)
+{
+    int err = size <= FS_INLINE_MAX && !is_inline(inode)
+                  ? shrink_to_inline(txn, inode, size)
+                  : content_zero(txn, inode, size, FS_SIZE_MAX, size);
+
+    inode->size = size;
+    return err;
+}
+
+/* Moves `*number` on through the walk's window to a block of the wanted kind, if there is one. */
+static bool find_in_window(const struct window_walk *walk, bool data, uint64_t *number)
+{
+    bool is_hidden = inode_hides(walk->inode, walk->index, walk->window.generation);
+
+    for (; *number / FS_WINDOW_BLOCKS == walk->index; ++*number)
+        if (data == (!is_hidden && walk->window.blocks[*number % FS_WINDOW_BLOCKS].len))
+            return true;
+    return false;
+}
+
+static int find_block(struct fs *fs, const struct inode *inode, bool data, uint64_t *number,
+                      uint64_t end)
+{
+    struct window_walk walk;
+    int found;
+
+    window_walk_begin(&walk, fs, inode, *number / FS_WINDOW_BLOCKS, windows_in(end));
+    while ((found = window_walk_next(&walk)) > 0) {
+        uint64_t start = walk.index * FS_WINDOW_BLOCKS;
+        if (!data && *number < start)
+            break;
+        *number = max_u64(*number, start);
+        if (find_in_window(&walk, data, number))
+            break;
+    }
+    window_walk_end(&walk);
+    if (data && !found)
+        *number = blocks_in(end);
+    return found < 0 ? found : 0;
+}
+
+int content_find(struct fs *fs, const struct inode *inode, bool data, uint64_t offset, uint64_t end,
+                 uint64_t *found_out)
+{
+    bool is_dense = !inode->cut_count && inode->blocks == blocks_in(inode->size);
+    uint64_t number = offset / FS_BLOCK;
+
+    if (is_inline(inode) || is_dense) {
+        bool is_all_data = is_dense || inode->data.len;
+        *found_out = data == is_all_data ? offset : end;
+        return 0;
+    }
+    int err = find_block(fs, inode, data, &number, end);
+    *found_out = min_u64(max_u64(number * FS_BLOCK, offset), end);
+    return err;
+}

@@ -1,0 +1,82 @@
+#include "fs/cut.h"
+
+#include "fs/window.h"
+
+void cut_blocks(struct txn *txn, struct inode *inode, struct block *blocks, size_t count)
+{
+    struct vlog_range dead = {0};
+
+    for (size_t i = 0; i < count; i++) {
+        if (!blocks[i].len)
+            continue;
+        if (dead.addr + dead.len != blocks[i].addr) {
+            if (dead.len)
+                kv_batch_drop_range(&txn->batch, dead);
+            dead = (struct vlog_range){.addr = blocks[i].addr};
+        }
+        dead.len += blocks[i].len;
+        inode->blocks -= inode->blocks > 0;
+        blocks[i] = (struct block){0};
+    }
+    if (dead.len)
+        kv_batch_drop_range(&txn->batch, dead);
+}
+
+/* Deletes windows that `cut` hides, as many as one batch may look at, and moves its start past
+ * them. */
+static int delete_hidden(struct txn *txn, struct inode *inode, struct cut *cut)
+{
+    unsigned budget = txn->fs->options.cut_windows;
+    struct window_walk walk;
+    struct key key;
+    int found;
+
+    window_walk_begin(&walk, txn->fs, inode, cut->first, cut->end);
+    while ((found = window_walk_next(&walk)) > 0 && budget--) {
+        if (walk.window.generation >= cut->generation)
+            continue;
+        cut_blocks(txn, inode, walk.window.blocks, FS_WINDOW_BLOCKS);
+        kv_batch_delete(&txn->batch, key_numbered(&key, inode->ino, KEY_WINDOW, walk.index));
+    }
+    cut->first = found > 0 ? walk.index : cut->end;
+    window_walk_end(&walk);
+    return found < 0 ? found : 0;
+}
+
+/* Forgets the cuts that have nothing left to do, or only what lies in [first, end). */
+static void prune_cuts(struct inode *inode, uint64_t first, uint64_t end)
+{
+    unsigned kept = 0;
+
+    for (unsigned i = 0; i < inode->cut_count; i++) {
+        struct cut cut = inode->cuts[i];
+        if (inode->blocks && cut.first < cut.end && (cut.first < first || cut.end > end))
+            inode->cuts[kept++] = cut;
+    }
+    inode->cut_count = kept;
+}
+
+int cut_windows(struct txn *txn, struct inode *inode, uint64_t first, uint64_t end)
+{
+    struct cut cut = {.generation = inode->generation + 1, .first = first, .end = end};
+    int err = delete_hidden(txn, inode, &cut);
+
+    if (err)
+        return err;
+    prune_cuts(inode, first, end);
+    if (cut.first >= cut.end)
+        return 0;
+    if (inode->cut_count == FS_CUTS_MAX)
+        return txn_wait_for_cut(txn, inode);
+    inode->generation = cut.generation;
+    inode->cuts[inode->cut_count++] = cut;
+    return 0;
+}
+
+int cut_advance(struct txn *txn, struct inode *inode)
+{
+    int err = delete_hidden(txn, inode, &inode->cuts[0]);
+
+    prune_cuts(inode, 0, 0);
+    return err;
+}

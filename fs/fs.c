@@ -1,0 +1,149 @@
+/* The filesystem as a whole: making, opening and closing it. */
+#include <stdlib.h>
+
+#include "fs/orphan.h"
+#include "kv/collect.h"
+
+enum { DEFAULT_CUT_WINDOWS = 128 };
+
+static void fs_free(struct fs *fs)
+{
+    for (size_t i = 0; i < FS_LOCKS; i++)
+        pthread_rwlock_destroy(&fs->locks[i]);
+    pthread_mutex_destroy(&fs->rename_lock);
+    refs_free(fs->refs);
+    sched_free(fs->sched);
+    free(fs);
+}
+
+static void init_locks(struct fs *fs)
+{
+    pthread_rwlockattr_t kind;
+
+    pthread_rwlockattr_init(&kind); /* a stream of readers must not starve a writer */
+    pthread_rwlockattr_setkind_np(&kind, PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP);
+    for (size_t i = 0; i < FS_LOCKS; i++)
+        pthread_rwlock_init(&fs->locks[i], &kind);
+    pthread_rwlockattr_destroy(&kind);
+    pthread_mutex_init(&fs->rename_lock, NULL);
+}
+
+/* Opens the tree, which need not have a root yet. */
+static struct fs *fs_new(struct io *io, const struct fs_options *options, int *err, struct why *why)
+{
+    struct fs *fs = calloc(1, sizeof *fs);
+
+    if (!fs) {
+        *err = why_set(why, -ENOMEM, "out of memory");
+        return NULL;
+    }
+    fs->io = io;
+    fs->options = *options;
+    fs->options.cut_windows = options->cut_windows ?: DEFAULT_CUT_WINDOWS;
+    init_locks(fs);
+    fs->refs = refs_new();
+    *err = fs->refs ? sched_new(io, options->threaded, &fs->sched) : -ENOMEM;
+    if (*err)
+        why_set(why, *err, "cannot start background work: %s", strerror(-*err));
+    else
+        *err = kv_open(io, fs->sched, &options->kv, &fs->kv, why);
+    if (*err) {
+        fs_free(fs);
+        return NULL;
+    }
+    fs->last_ino = kv_counter(fs->kv, FS_COUNTER_LAST_INO);
+    reaper_start(fs);
+    return fs;
+}
+
+int fs_close(struct fs *fs)
+{
+    reaper_stop(fs);
+    int err = kv_close(fs->kv);
+    fs_free(fs);
+    return err;
+}
+
+static int make_root_in(struct txn *txn, uint32_t uid, uint32_t gid)
+{
+    struct inode *root;
+
+    txn->fs->last_ino = FS_ROOT - 1;
+    txn->now = io_wall_time(txn->fs->io);
+    int err = txn_new_inode(txn, S_IFDIR | 0755, &root);
+    if (err)
+        return err;
+    root->uid = uid;
+    root->gid = gid;
+    root->nlink = 2;
+    root->parent = FS_ROOT;
+    root->next_slot = FS_FIRST_SLOT;
+    return 0;
+}
+
+int fs_format(struct io *io, const struct super *super, uint32_t uid, uint32_t gid, struct why *why)
+{
+    struct txn txn;
+    int err = kv_format(io, super, why);
+    struct fs *fs = err ? NULL : fs_new(io, &(struct fs_options){0}, &err, why);
+
+    if (!fs)
+        return err;
+    txn_begin(&txn, fs, SPACE_CREATE);
+    do
+        err = make_root_in(&txn, uid, gid);
+    while (txn_finish(&txn, &err) == TXN_AGAIN);
+    int close_err = fs_close(fs);
+    err = err ?: close_err;
+    return err ? why_set(why, err, "cannot make the root directory: %s", strerror(-err)) : 0;
+}
+
+int fs_open(struct io *io, const struct fs_options *options, struct fs **fs_out, struct why *why)
+{
+    struct loaded_inode root;
+    int err;
+    struct fs *fs = fs_new(io, options, &err, why);
+
+    if (!fs)
+        return err;
+    err = inode_load(fs, FS_ROOT, &root);
+    if (!err && S_ISDIR(root.inode.mode) && fs->last_ino >= FS_ROOT) {
+        *fs_out = fs;
+        return 0;
+    }
+    fs_close(fs);
+    if (err == -ENOMEM)
+        return why_set(why, err, "out of memory");
+    return why_set(why, -EUCLEAN, "the root directory cannot be read; run fsck.shalefs");
+}
+
+int fs_sync(struct fs *fs)
+{
+    return kv_sync(fs->kv);
+}
+
+int fs_statfs(struct fs *fs, struct fs_usage *usage_out)
+{
+    struct kv_space space;
+    int err = kv_space(fs->kv, &space);
+
+    if (err)
+        return err;
+    *usage_out = (struct fs_usage){
+        .total_bytes = space.total_bytes,
+        .free_bytes = space.available_bytes,
+        .available_bytes = space.available_bytes,
+        .inodes = kv_counter(fs->kv, FS_COUNTER_INODES),
+    };
+    return 0;
+}
+
+struct kv *fs_tree(struct fs *fs)
+{
+    return fs->kv;
+}
+
+struct sched *fs_sched(struct fs *fs)
+{
+    return fs->sched;
+}

@@ -1,0 +1,250 @@
+/* Verifying a mounted store: first the tree's files, then every key and every block, read from the
+ * host. Each step walks a fresh iterator, whose pin keeps the blocks that it sees from GC. */
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "fs/upkeep.h"
+#include "fs/window.h"
+#include "kv/check.h"
+
+enum { KEYS_PER_STEP = 4096, BLOCKS_PER_STEP = 1024, LINE_MAX_BYTES = 4096 };
+
+struct scrubbed_block {
+    uint64_t ino, number, generation;
+    struct block block;
+};
+
+struct step {
+    struct sched_job job;
+    struct fs *fs;
+    struct fs_scrub *scrub;
+    struct buf *damage;
+    int result;
+    atomic_bool done;
+
+    size_t count;
+    struct scrubbed_block blocks[BLOCKS_PER_STEP];
+    struct vlog_read reads[BLOCKS_PER_STEP];
+};
+
+static void add_line(struct step *step, const char *subject, const char *problem)
+{
+    buf_put(step->damage, subject, strlen(subject));
+    buf_put(step->damage, problem, strlen(problem));
+    buf_put_u8(step->damage, '\n');
+}
+
+static bool note_tree_problem(void *context, enum kv_remedy remedy, const char *line)
+{
+    (void)remedy;
+    add_line(context, "", line);
+    return false;
+}
+
+static int scrub_tree(struct step *step)
+{
+    struct kv_checker checker = {.problem = note_tree_problem, .context = step};
+    struct fs_scrub *scrub = step->scrub;
+    int more = kv_scrub_step(step->fs->kv, &scrub->table_cursor, &scrub->checked_bytes, &checker);
+
+    scrub->tree_done = !more;
+    return more < 0 ? more : 0;
+}
+
+/* One line for each file is enough, so later damage in it is passed over. */
+static void name_file(struct step *step, uint64_t ino, const char *problem)
+{
+    char text[LINE_MAX_BYTES];
+    struct buf path = {0};
+
+    if (step->scrub->named_ino == ino)
+        return;
+    step->scrub->named_ino = ino;
+    if (fs_path(step->fs, ino, &path))
+        snprintf(text, sizeof text, "inode %" PRIu64, ino);
+    else
+        msg_escape(buf_slice(&path), text, sizeof text);
+    add_line(step, text, problem);
+    buf_free(&path);
+}
+
+/* Blocks that only wait to be deleted do not count. */
+static void report_block(struct step *step, const struct scrubbed_block *bad)
+{
+    struct loaded_inode loaded;
+    char problem[64];
+    int err = inode_load(step->fs, bad->ino, &loaded);
+
+    if (err == -ENOENT ||
+        (!err && inode_hides(&loaded.inode, bad->number / FS_WINDOW_BLOCKS, bad->generation)))
+        return;
+    snprintf(problem, sizeof problem, ": damaged at byte %" PRIu64, bad->number * FS_BLOCK);
+    name_file(step, bad->ino, problem);
+}
+
+static int verify_blocks(struct step *step)
+{
+    uint8_t *bytes = step->count ? io_alloc(step->count * FS_BLOCK) : NULL;
+
+    if (!bytes)
+        return step->count ? -ENOMEM : 0;
+    for (size_t i = 0; i < step->count; i++) {
+        const struct block *block = &step->blocks[i].block;
+        step->reads[i] = (struct vlog_read){block->addr, block->len, bytes + i * FS_BLOCK, 0};
+    }
+    int err = vlog_read_stored(kv_log(step->fs->kv), step->reads, step->count);
+    for (size_t i = 0; i < step->count && (!err || err == -EIO); i++) {
+        struct vlog_read *read = &step->reads[i];
+        if (read->result) /* a failed read may have taken its neighbours with it */
+            vlog_read_stored(kv_log(step->fs->kv), read, 1);
+        if (read->result || !block_is_sound(&step->blocks[i].block, read->bytes))
+            report_block(step, &step->blocks[i]);
+        step->scrub->checked_bytes += read->len;
+    }
+    free(bytes);
+    return err == -EIO ? 0 : err;
+}
+
+/* Decodes a value, and queues the blocks that it points at. */
+static bool take_value(struct step *step, const struct key_parts *key, struct slice value)
+{
+    struct inode inode;
+    struct dentry entry;
+    struct window window;
+
+    if (key->type == KEY_INODE)
+        return inode_decode(key->ino, value, &inode);
+    if (key->type == KEY_NAME || key->type == KEY_SLOT)
+        return dentry_decode(key, value, &entry);
+    if (key->type != KEY_WINDOW)
+        return true;
+    if (!window_decode(value, &window))
+        return false;
+    for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++)
+        if (window.blocks[i].len)
+            step->blocks[step->count++] = (struct scrubbed_block){
+                key->ino, key->number * FS_WINDOW_BLOCKS + i, window.generation, window.blocks[i]};
+    return true;
+}
+
+/* Takes keys until the step is full, which it can be only before an inode or a window: those are
+ * the places that the cursor can name. */
+static int take_keys(struct step *step, struct kv_iter *iter)
+{
+    struct fs_scrub *scrub = step->scrub;
+    struct key_parts parts;
+    struct slice key, value;
+    int more;
+
+    for (unsigned taken = 0; (more = kv_iter_next(iter, &key)) > 0; taken++) {
+        if (!key_decode(key, &parts)) {
+            add_line(step, "", "the tree holds a key of no known kind");
+            continue;
+        }
+        scrub->ino = parts.ino;
+        scrub->window = parts.type == KEY_WINDOW ? parts.number + 1 : 0;
+        if ((parts.type == KEY_INODE || parts.type == KEY_WINDOW) &&
+            (taken >= KEYS_PER_STEP || step->count + FS_WINDOW_BLOCKS > BLOCKS_PER_STEP))
+            return 0;
+        int err = kv_iter_value(iter, &value);
+        if (err && err != -EIO)
+            return err;
+        if (err || !take_value(step, &parts, value))
+            name_file(step, parts.ino, ": its metadata is damaged");
+    }
+    scrub->finished = !more;
+    return more;
+}
+
+static int name_unreadable(void *context, struct slice path)
+{
+    char text[LINE_MAX_BYTES];
+
+    add_line(context, msg_escape(path, text, sizeof text), ": its metadata cannot be read");
+    return 0;
+}
+
+/* The tree failed within or after the cursor's inode: names the inodes that it cannot give. */
+static int pass_damaged_keys(struct step *step)
+{
+    struct loaded_inode loaded;
+    uint64_t first = max_u64(step->scrub->ino, FS_ROOT);
+    uint64_t end = first + 1;
+
+    while (end <= step->fs->last_ino && inode_load_any(step->fs, end, &loaded))
+        end++;
+    step->scrub->ino = end;
+    step->scrub->window = 0;
+    step->scrub->finished = end > step->fs->last_ino;
+    if (first == FS_ROOT)
+        name_unreadable(step, slice_of_text("/"));
+    return path_search(step->fs, first, end, name_unreadable, step);
+}
+
+static int scrub_files(struct step *step)
+{
+    const struct fs_scrub *scrub = step->scrub;
+    struct key from, to;
+    struct kv_iter *iter = NULL;
+
+    if (scrub->window)
+        key_numbered(&from, scrub->ino, KEY_WINDOW, scrub->window - 1);
+    else
+        key_plain(&from, scrub->ino, KEY_INODE);
+    int walk_err =
+        kv_iter_new(step->fs->kv, key_slice(&from), key_plain(&to, FS_INO_END, KEY_INODE), &iter)
+            ?: take_keys(step, iter);
+    int err = verify_blocks(step);
+    kv_iter_free(iter);
+    if (err)
+        return err;
+    return walk_err == -EIO ? pass_damaged_keys(step) : walk_err;
+}
+
+static uint64_t run_step(struct sched_job *job)
+{
+    struct step *step = CONTAINER_OF(job, struct step, job);
+
+    step->result = step->scrub->tree_done ? scrub_files(step) : scrub_tree(step);
+    step->done = true;
+    return JOB_NEVER;
+}
+
+static bool step_is_done(void *context)
+{
+    return ((struct step *)context)->done;
+}
+
+static uint64_t stored_bytes(struct fs *fs)
+{
+    struct kv_stats stats;
+
+    kv_stats(fs->kv, &stats);
+    uint64_t bytes = stats.value_bytes;
+    for (size_t i = 0; i < KV_LEVELS; i++)
+        bytes += stats.levels[i].bytes;
+    return bytes;
+}
+
+int fs_scrub_step(struct fs *fs, struct fs_scrub *scrub, struct buf *damage)
+{
+    struct step *step = calloc(1, sizeof *step);
+
+    if (!step)
+        return -ENOMEM;
+    step->job = (struct sched_job){.class = JOB_CHORE, .step = run_step};
+    step->fs = fs;
+    step->scrub = scrub;
+    step->damage = damage;
+    step->result = -ECANCELED;
+    sched_add(fs->sched, &step->job);
+    sched_wake(fs->sched, &step->job, 0);
+    sched_wait(fs->sched, JOB_CHORE, step_is_done, step);
+    sched_remove(fs->sched, &step->job);
+
+    int err = damage->failed ? -ENOMEM : step->result;
+    scrub->total_bytes = max_u64(stored_bytes(fs), scrub->checked_bytes);
+    free(step);
+    return err;
+}

@@ -1,0 +1,131 @@
+/* The operations that follow a file's holes: seeking, and copying a range. */
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "fs/content.h"
+
+#define COPY_MAX_BYTES (64 * MIB) /* of data, in one call */
+
+/* As content_find(), with `end` cut to the file's size. -ENXIO if `offset` is not within that. */
+static int find(struct fs *fs, uint64_t ino, bool data, uint64_t offset, uint64_t *end,
+                uint64_t *found_out)
+{
+    struct loaded_inode loaded;
+
+    inode_lock_shared(fs, ino);
+    int err = inode_load(fs, ino, &loaded) ?: file_check(&loaded.inode);
+    if (!err) {
+        *end = min_u64(*end, loaded.inode.size);
+        err =
+            offset < *end ? content_find(fs, &loaded.inode, data, offset, *end, found_out) : -ENXIO;
+    }
+    inode_unlock(fs, ino);
+    return err;
+}
+
+int fs_seek(struct fs *fs, uint64_t ino, uint64_t offset, int whence, uint64_t *offset_out)
+{
+    uint64_t end = FS_SIZE_MAX;
+
+    if (whence != SEEK_DATA && whence != SEEK_HOLE)
+        return -EINVAL;
+    int err = find(fs, ino, whence == SEEK_DATA, offset, &end, offset_out);
+    return !err && whence == SEEK_DATA && *offset_out == end ? -ENXIO : err;
+}
+
+static int make_hole_in(struct txn *txn, uint64_t ino, uint64_t from, uint64_t to)
+{
+    struct inode *inode;
+    int err = txn_inode(txn, ino, &inode) ?: file_check(inode);
+
+    if (err)
+        return err;
+    txn_stamp_modified(txn, inode);
+    return content_zero(txn, inode, from, to, to);
+}
+
+static ssize_t copy_hole(struct fs *fs, const struct fs_copy *rest, uint64_t len)
+{
+    struct txn txn;
+    int err;
+
+    txn_begin(&txn, fs, SPACE_WRITE);
+    do
+        err = make_hole_in(&txn, rest->to_ino, rest->to_offset, rest->to_offset + len);
+    while (txn_finish(&txn, &err) == TXN_AGAIN);
+    return err ?: (ssize_t)len;
+}
+
+static ssize_t copy_data(struct fs *fs, const struct fs_copy *rest, uint8_t *buffer)
+{
+    uint64_t end = rest->from_offset + min_u64(rest->len, fs_max_write(fs));
+    uint64_t hole;
+    int err = find(fs, rest->from_ino, false, rest->from_offset, &end, &hole);
+
+    if (err)
+        return err;
+    /* If a writer has just made a hole here, its zeros are read instead. */
+    size_t len = (hole > rest->from_offset ? hole : end) - rest->from_offset;
+    ssize_t got = fs_read(fs, rest->from_ino, buffer, len, rest->from_offset);
+    if (got <= 0)
+        return got;
+    return fs_write(fs, rest->to_ino, slice_of(buffer, (size_t)got), rest->to_offset, 0);
+}
+
+/* Copies one hole or one piece of data, and charges its work to `*budget`. */
+static ssize_t copy_next(struct fs *fs, const struct fs_copy *rest, uint8_t *buffer,
+                         uint64_t *budget)
+{
+    uint64_t end = rest->from_offset + rest->len;
+    uint64_t data;
+    int err = find(fs, rest->from_ino, true, rest->from_offset, &end, &data);
+
+    if (err)
+        return err;
+    bool is_hole = data > rest->from_offset;
+    ssize_t copied =
+        is_hole ? copy_hole(fs, rest, data - rest->from_offset) : copy_data(fs, rest, buffer);
+    *budget -= min_u64(*budget, is_hole || copied < FS_BLOCK ? FS_BLOCK : (uint64_t)copied);
+    return copied;
+}
+
+/* Checks the request as copy_file_range(2) does, and cuts it to what there is to copy. */
+static int clamp_copy(struct fs *fs, struct fs_copy *copy)
+{
+    struct loaded_inode file;
+    int err = inode_load(fs, copy->to_ino, &file) ?: file_check(&file.inode);
+
+    if (!err)
+        err = inode_load(fs, copy->from_ino, &file) ?: file_check(&file.inode);
+    if (err)
+        return err;
+    copy->len = min_u64(copy->len, file.inode.size - min_u64(copy->from_offset, file.inode.size));
+    if (copy->to_offset >= FS_SIZE_MAX)
+        return -EFBIG;
+    copy->len = min_u64(copy->len, FS_SIZE_MAX - copy->to_offset);
+    bool overlaps = copy->to_offset < copy->from_offset + copy->len &&
+                    copy->from_offset < copy->to_offset + copy->len;
+    return copy->from_ino == copy->to_ino && overlaps ? -EINVAL : 0;
+}
+
+ssize_t fs_copy_range(struct fs *fs, const struct fs_copy *copy)
+{
+    struct fs_copy rest = *copy;
+    uint64_t budget = COPY_MAX_BYTES;
+    ssize_t copied = clamp_copy(fs, &rest);
+
+    if (copied || !rest.len)
+        return copied;
+    uint8_t *buffer = io_alloc(align_up(min_u64(rest.len, fs_max_write(fs)), IO_BLOCK));
+    if (!buffer)
+        return -ENOMEM;
+    while (rest.len && budget && (copied = copy_next(fs, &rest, buffer, &budget)) > 0) {
+        rest.from_offset += (uint64_t)copied;
+        rest.to_offset += (uint64_t)copied;
+        rest.len -= (uint64_t)copied;
+    }
+    free(buffer);
+    if (rest.from_offset > copy->from_offset || copied == -ENXIO) /* the source has shrunk */
+        return (ssize_t)(rest.from_offset - copy->from_offset);
+    return copied;
+}

@@ -1,0 +1,219 @@
+#include "fs/window.h"
+
+#include <inttypes.h>
+
+#include "base/checksum.h"
+
+enum {
+    WINDOW_STORAGE_BYTES = 512,
+    POINT_READS_MAX = 16, /* a longer walk is cheaper with an iterator, which skips holes */
+};
+
+/* ---- Windows ---- */
+
+static int decode(struct fs *fs, uint64_t ino, struct slice value, struct window *window_out)
+{
+    return window_decode(value, window_out) ? 0 : inode_damaged(fs, ino, "a map of its blocks");
+}
+
+/* Returns 1, 0 if it is absent, or an error. */
+static int get_window(struct fs *fs, const struct inode *inode, uint64_t index,
+                      struct window *window_out)
+{
+    uint8_t storage[WINDOW_STORAGE_BYTES];
+    struct buf value = BUF_OVER(storage);
+    struct key key;
+
+    if (!inode->blocks)
+        return 0;
+    int err = record_get(fs, inode->ino, key_numbered(&key, inode->ino, KEY_WINDOW, index), &value);
+    if (err)
+        return err == -ENOENT ? 0 : err;
+    return decode(fs, inode->ino, buf_slice(&value), window_out) ?: 1;
+}
+
+int window_load(struct fs *fs, const struct inode *inode, uint64_t index, struct window *window_out)
+{
+    bool may_exist = index < windows_in(inode->size) || inode->cut_count;
+    int found = may_exist ? get_window(fs, inode, index, window_out) : 0;
+
+    if (!found)
+        *window_out = (struct window){0};
+    return found < 0 ? found : 0;
+}
+
+void window_walk_begin(struct window_walk *walk, struct fs *fs, const struct inode *inode,
+                       uint64_t first, uint64_t end)
+{
+    walk->fs = fs;
+    walk->inode = inode;
+    walk->iter = NULL;
+    walk->next = first;
+    walk->end = end;
+}
+
+static int next_by_iterator(struct window_walk *walk)
+{
+    uint64_t ino = walk->inode->ino;
+    struct key from, to;
+    struct key_parts parts;
+    struct slice key, value;
+    int err = 0;
+
+    if (!walk->iter)
+        err = kv_iter_new(walk->fs->kv, key_numbered(&from, ino, KEY_WINDOW, walk->next),
+                          key_numbered(&to, ino, KEY_WINDOW, walk->end), &walk->iter);
+    int found = err ?: kv_iter_next(walk->iter, &key);
+    if (found <= 0)
+        return found;
+    if (!key_decode(key, &parts))
+        return inode_damaged(walk->fs, ino, "a key");
+    walk->index = parts.number;
+    return kv_iter_value(walk->iter, &value) ?: decode(walk->fs, ino, value, &walk->window) ?: 1;
+}
+
+int window_walk_next(struct window_walk *walk)
+{
+    int found = 0;
+
+    if (!walk->inode->blocks || walk->next >= walk->end)
+        return 0;
+    if (walk->end - walk->next > POINT_READS_MAX)
+        return next_by_iterator(walk);
+    while (!found && walk->next < walk->end) {
+        walk->index = walk->next++;
+        found = get_window(walk->fs, walk->inode, walk->index, &walk->window);
+    }
+    return found;
+}
+
+void window_walk_end(struct window_walk *walk)
+{
+    kv_iter_free(walk->iter);
+}
+
+/* ---- Blocks ---- */
+
+int block_map_load(struct fs *fs, const struct inode *inode, uint64_t offset, size_t len,
+                   struct block_map *map_out)
+{
+    struct window window;
+    bool is_hidden = false;
+
+    map_out->ino = inode->ino;
+    map_out->first = offset / FS_BLOCK;
+    map_out->count = blocks_in(offset + len) - map_out->first;
+    for (size_t i = 0; i < map_out->count; i++) {
+        uint64_t index = (map_out->first + i) / FS_WINDOW_BLOCKS;
+        uint64_t place = (map_out->first + i) % FS_WINDOW_BLOCKS;
+        if (!i || !place) {
+            int err = window_load(fs, inode, index, &window);
+            if (err)
+                return err;
+            is_hidden = inode_hides(inode, index, window.generation);
+        }
+        map_out->blocks[i] = is_hidden ? (struct block){0} : window.blocks[place];
+    }
+    return 0;
+}
+
+bool block_is_sound(const struct block *block, const uint8_t *bytes)
+{
+    return !block->len || checksum32(slice_of(bytes, block->len)) == block->checksum;
+}
+
+static int report_bad_block(struct fs *fs, uint64_t ino, uint64_t number)
+{
+    char path[PATH_TEXT_MAX];
+
+    if (atomic_exchange(&fs->last_damaged_ino, ino) != ino)
+        msg_send(io_messages(fs->io), MSG_ERROR,
+                 "%s: the block at byte %" PRIu64 " is damaged; restore the file from a backup",
+                 path_text(fs, ino, path), number * FS_BLOCK);
+    return -EIO;
+}
+
+int block_read(struct fs *fs, uint64_t ino, uint64_t number, const struct block *block,
+               uint8_t *bytes)
+{
+    struct vlog_read read = {.addr = block->addr, .len = block->len, .bytes = bytes};
+    int err = block->len ? vlog_read(kv_log(fs->kv), &read, 1) : 0;
+
+    if (err == -EIO || (!err && !block_is_sound(block, bytes)))
+        return report_bad_block(fs, ino, number);
+    memset(bytes + block->len, 0, FS_BLOCK - block->len);
+    return err;
+}
+
+/* A block goes straight to its place in the caller's buffer, unless only a part of it is wanted. */
+struct placement {
+    uint8_t *bytes;
+    size_t len;
+    uint64_t offset;
+    uint8_t edges[2][FS_BLOCK];
+};
+
+static uint8_t *place_of(struct placement *to, const struct block_map *map, size_t i)
+{
+    uint64_t start = (map->first + i) * FS_BLOCK;
+
+    if (start < to->offset)
+        return to->edges[0];
+    if (start + map->blocks[i].len > to->offset + to->len)
+        return to->edges[1];
+    return to->bytes + (start - to->offset);
+}
+
+static size_t plan_reads(struct placement *to, const struct block_map *map, struct vlog_read *reads)
+{
+    size_t count = 0;
+
+    for (size_t i = 0; i < map->count; i++) {
+        const struct block *block = &map->blocks[i];
+        struct vlog_read *last = count ? &reads[count - 1] : NULL;
+        uint8_t *place = place_of(to, map, i);
+        if (last && block->len == FS_BLOCK && last->addr + last->len == block->addr &&
+            (uint8_t *)last->bytes + last->len == place)
+            last->len += FS_BLOCK;
+        else if (block->len)
+            reads[count++] = (struct vlog_read){block->addr, block->len, place, 0};
+    }
+    return count;
+}
+
+/* Copies the wanted part of an edge, and zeros what the block does not store. */
+static void deliver(struct placement *to, uint64_t start, const uint8_t *stored, size_t stored_len)
+{
+    uint64_t from = max_u64(start, to->offset);
+    uint64_t end = min_u64(start + FS_BLOCK, to->offset + to->len);
+    uint64_t stored_end = min_u64(max_u64(start + stored_len, from), end);
+    uint8_t *out = to->bytes + (from - to->offset);
+
+    if (stored + (from - start) != out)
+        memcpy(out, stored + (from - start), stored_end - from);
+    memset(out + (stored_end - from), 0, end - stored_end);
+}
+
+int block_map_read(struct fs *fs, const struct block_map *map, uint8_t *bytes, size_t len,
+                   uint64_t offset)
+{
+    struct vlog_read reads[BLOCK_MAP_MAX];
+    struct placement to;
+
+    to.bytes = bytes;
+    to.len = len;
+    to.offset = offset;
+    size_t read_count = plan_reads(&to, map, reads);
+    int err = read_count ? vlog_read(kv_log(fs->kv), reads, read_count) : 0;
+    if (err && err != -EIO)
+        return err;
+
+    for (size_t i = 0; i < map->count; i++) {
+        const struct block *block = &map->blocks[i];
+        uint8_t *stored = place_of(&to, map, i);
+        if (!block_is_sound(block, stored))
+            return report_bad_block(fs, map->ino, map->first + i);
+        deliver(&to, (map->first + i) * FS_BLOCK, stored, block->len);
+    }
+    return err;
+}

@@ -1,0 +1,90 @@
+/* The operations that change a file's contents: write and fallocate. */
+#include <linux/falloc.h>
+
+#include "fs/attr.h"
+#include "fs/content.h"
+
+enum { BATCH_OVERHEAD_BYTES = 32 * KIB }; /* keys, and blocks that are only partly written */
+
+size_t fs_max_write(const struct fs *fs)
+{
+    return min_u64(align_down(kv_max_batch_bytes(fs->kv) - BATCH_OVERHEAD_BYTES, FS_WINDOW), MIB);
+}
+
+static int write_in(struct txn *txn, uint64_t ino, struct slice bytes, uint64_t offset,
+                    unsigned kill)
+{
+    struct inode *inode;
+    int err = txn_inode(txn, ino, &inode) ?: file_check(inode);
+
+    if (err || !bytes.len)
+        return err;
+    if (!txn->fs->options.caller_stamps_writes)
+        txn_stamp_modified(txn, inode);
+    return attr_kill_privileges(txn, inode, kill) ?: content_write(txn, inode, bytes, offset);
+}
+
+ssize_t fs_write(struct fs *fs, uint64_t ino, struct slice bytes, uint64_t offset, unsigned kill)
+{
+    struct txn txn;
+    size_t done = 0;
+    int err;
+
+    if (offset >= FS_SIZE_MAX)
+        return bytes.len ? -EFBIG : 0;
+    size_t len = min_u64(bytes.len, FS_SIZE_MAX - offset);
+    do {
+        struct slice piece = slice_of(bytes.data + done, min_u64(len - done, fs_max_write(fs)));
+        txn_begin(&txn, fs, SPACE_WRITE);
+        do
+            err = write_in(&txn, ino, piece, offset + done, kill);
+        while (txn_finish(&txn, &err) == TXN_AGAIN);
+        done += err ? 0 : piece.len;
+    } while (!err && done < len);
+    return done ? (ssize_t)done : err;
+}
+
+/* Counts on overwriting whatever the file has, since that turns into garbage. */
+static int check_room(struct fs *fs, const struct inode *inode, uint64_t len)
+{
+    struct fs_usage usage;
+    uint64_t held = min_u64(inode->blocks * FS_BLOCK, len);
+    int err = fs_statfs(fs, &usage);
+
+    return !err && len - held > usage.available_bytes ? -ENOSPC : err;
+}
+
+static int fallocate_in(struct txn *txn, uint64_t ino, int mode, uint64_t offset, uint64_t len)
+{
+    bool zeros = mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE);
+    struct inode *inode;
+    int err = txn_inode(txn, ino, &inode) ?: file_check(inode);
+
+    if (!err && !(mode & FALLOC_FL_PUNCH_HOLE))
+        err = check_room(txn->fs, inode, len);
+    if (err)
+        return err;
+    txn_stamp_modified(txn, inode);
+    return content_zero(txn, inode, zeros ? offset : FS_SIZE_MAX,
+                        zeros ? offset + len : FS_SIZE_MAX,
+                        mode & FALLOC_FL_KEEP_SIZE ? 0 : offset + len);
+}
+
+int fs_fallocate(struct fs *fs, uint64_t ino, int mode, uint64_t offset, uint64_t len)
+{
+    bool punches = mode == (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE);
+    struct txn txn;
+    int err;
+
+    if (!len)
+        return -EINVAL;
+    if (!punches && (mode & ~(FALLOC_FL_KEEP_SIZE | FALLOC_FL_ZERO_RANGE)))
+        return -EOPNOTSUPP;
+    if (offset > FS_SIZE_MAX || len > FS_SIZE_MAX - offset)
+        return -EFBIG;
+    txn_begin(&txn, fs, punches ? SPACE_RELEASE : SPACE_WRITE);
+    do
+        err = fallocate_in(&txn, ino, mode, offset, len);
+    while (txn_finish(&txn, &err) == TXN_AGAIN);
+    return err;
+}
