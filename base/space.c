@@ -69,12 +69,18 @@ static uint64_t wanted_units(const struct space *space)
 /* What deletes must leave for the flushes and compactions that turn them into free room. */
 static uint64_t internal_units(const struct space *space)
 {
-    return (uint64_t)space->config.reserve_units / 2 + space->extra_units;
+    return (uint64_t)space->config.reserve_units * 3 / 8 + space->extra_units;
 }
 
 static bool is_short(const struct space *space)
 {
     return held_units(space) < wanted_units(space);
+}
+
+/* A byte that is released to a full host may never come back. */
+static bool host_is_full(const struct space *space)
+{
+    return space->host_free_bytes < space->config.unit_bytes;
 }
 
 static uint64_t room_under_cap(const struct space *space, enum space_class class)
@@ -87,9 +93,9 @@ static uint64_t room_under_cap(const struct space *space, enum space_class class
 
 static uint64_t free_bytes(const struct space *space)
 {
-    uint64_t missing = less_or_zero(wanted_units(space), held_units(space));
+    uint64_t unit = space->config.unit_bytes;
     uint64_t room = min_u64(room_under_cap(space, SPACE_WRITE), space->host_free_bytes);
-    return less_or_zero(room, missing * space->config.unit_bytes);
+    return less_or_zero(room + held_units(space) * unit, wanted_units(space) * unit);
 }
 
 static enum space_class first_admitted(const struct space *space)
@@ -235,20 +241,26 @@ static int refill(struct space *space)
 
 static int shed(struct space *space)
 {
-    while (held_units(space) > wanted_units(space)) {
-        int err = discard(space, last_reserve_name(space).text);
-        if (err)
-            return err;
-        space->reserve.len -= sizeof(uint64_t);
+    int err = look_at_host(space);
+    while (!err && !host_is_full(space) && held_units(space) > wanted_units(space)) {
+        err = discard(space, last_reserve_name(space).text);
+        if (!err)
+            space->reserve.len -= sizeof(uint64_t);
     }
-    return 0;
+    return err;
+}
+
+static uint64_t units_to_leave(const struct space *space, enum space_class class)
+{
+    if (class == SPACE_INTERNAL)
+        return 0;
+    return class == SPACE_RELEASE ? internal_units(space) : wanted_units(space);
 }
 
 static int take_from_reserve(struct space *space, const char *name, enum space_class class,
                              struct io_file **file_out)
 {
-    uint64_t must_leave = class == SPACE_INTERNAL ? 0 : internal_units(space);
-    if (class < SPACE_RELEASE || held_units(space) <= must_leave)
+    if (held_units(space) <= units_to_leave(space, class))
         return -ENOSPC;
     struct io_stat stat;
     int err = io_stat(space->io, name, &stat);
@@ -390,6 +402,7 @@ int space_usage(struct space *space, struct space_usage *usage_out)
         .reserve_bytes = held_units(space) * space->config.unit_bytes,
         .free_bytes = free_bytes(space),
         .reserve_is_short = is_short(space),
+        .host_is_full = host_is_full(space),
     };
     unlock(space);
     return err;
@@ -413,15 +426,13 @@ static int begin_growth(struct space *space, uint64_t bytes, enum space_class cl
     return err;
 }
 
-/* Begins a change that releases room. Returns true if the reserve is short and the host full, so
- * that a released byte may never come back. */
-static bool begin_release(struct space *space)
+/* Begins a change that releases room. Returns true if the host is full and the reserve, with
+ * `surplus_units` on top, could use the file. */
+static bool begin_release(struct space *space, uint64_t surplus_units)
 {
-    uint64_t unit = space->config.unit_bytes;
     pthread_mutex_lock(&space->lock);
-    if (is_short(space))
-        (void)refill(space);
-    bool starved = is_short(space) && space->host_free_bytes < unit;
+    (void)refill(space);
+    bool starved = host_is_full(space) && held_units(space) < wanted_units(space) + surplus_units;
     space->changes_in_flight++;
     unlock(space);
     return starved;
@@ -502,7 +513,7 @@ static uint64_t bytes_released(struct io_file *file, struct io_stat before)
 
 int space_trim(struct space *space, struct io_file *file, uint64_t size_bytes)
 {
-    bool starved = begin_release(space);
+    bool starved = begin_release(space, 0);
     uint64_t released = 0;
     struct io_stat stat;
     int err = io_file_stat(file, &stat);
@@ -519,7 +530,7 @@ int space_trim(struct space *space, struct io_file *file, uint64_t size_bytes)
 
 int space_punch(struct space *space, struct io_file *file, uint64_t offset, uint64_t len)
 {
-    bool starved = begin_release(space);
+    bool starved = begin_release(space, 0);
     uint64_t released = 0;
     struct io_stat stat;
     int err = io_file_stat(file, &stat);
@@ -535,7 +546,7 @@ int space_punch(struct space *space, struct io_file *file, uint64_t offset, uint
 
 int space_remove(struct space *space, const char *name)
 {
-    bool starved = begin_release(space);
+    bool starved = begin_release(space, space->config.reserve_units);
     struct io_stat stat = {0};
     int err = io_stat(space->io, name, &stat);
     if (!err && starved) {

@@ -4,7 +4,8 @@
  * The reserve is a number of preallocated files of one size, the unit. When the host or the cap has
  * no room, work that frees space takes one by renaming it, since a byte that is released may go to
  * whoever is filling the host. Such a file is a whole unit long and holds stale bytes, so no format
- * may rely on a file's size or on zeros. Freed room refills the reserve first. Thread-safe. */
+ * may rely on a file's size or on zeros. Freed room refills the reserve first, and while the host
+ * is full a few more removed files are kept as a surplus, which any class may take. Thread-safe. */
 #pragma once
 
 #include "base/io.h"
@@ -39,7 +40,7 @@ int space_admit(struct space *space, enum space_class class);
 /* Has the reserve hold this much more than its base, for work that accepted changes will cause. */
 void space_expect(struct space *space, uint64_t bytes);
 
-/* Gives back what the reserve still holds for work that is no longer expected. */
+/* Gives back the surplus, such as what was held for expected work, unless the host is full. */
 int space_shed(struct space *space);
 
 /* Makes the file `name` with `bytes` secured, open for writing. Only a request of at most one unit
@@ -65,6 +66,7 @@ struct space_usage {
     uint64_t reserve_bytes; /* held now */
     uint64_t free_bytes;    /* that SPACE_WRITE could still get, under the cap and on the host */
     bool reserve_is_short;
+    bool host_is_full; /* it has less than a unit left */
 };
 
 int space_usage(struct space *space, struct space_usage *usage_out);

@@ -28,5 +28,5 @@ struct kv_collection {
  * to be still there, so it also shrinks a store that was copied with its holes filled in. */
 int kv_collect_start(struct kv *kv);
 
-/* Waits a short while for the collection to advance, and says how far it is. */
+/* Advances the collection for a short while, and says how far it is. Call it until `finished`. */
 void kv_collect_poll(struct kv *kv, struct kv_collection *state_out);
