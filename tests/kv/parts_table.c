@@ -246,10 +246,10 @@ static uint64_t reads_of_walk(enum table_access access)
 Test(table, cursors_read_ahead_and_only_streamed_ones_spare_the_cache)
 {
     fill_shelf(490, 4 * MIB);
-    cr_assert_gt(table_info(shelf.tables[0])->filter_offset, 8 * 4000);
+    cr_assert_gt(table_info(shelf.tables[0])->filter_offset, 24 * KIB);
     cr_assert_eq(reads_of_walk(TABLE_STREAMED), 2 * shelf.count); /* the index, and all data */
     uint64_t reads = reads_of_walk(TABLE_CACHED);
-    cr_assert(reads >= 3 && reads <= 2 + shelf.count, "%lu reads", reads);
+    cr_assert_eq(reads, 3); /* a block, then 16 KiB, then the rest */
     cr_assert_eq(reads_of_walk(TABLE_CACHED), 0);
 }
 
