@@ -1,4 +1,5 @@
 # Builds the three programs into build/. VARIANT=asan or tsan builds into build/<variant>/.
+# `make test`, `make lint` and `make demo` are in tests/tests.mk.
 
 VARIANT ?=
 OUT := build$(if $(VARIANT),/$(VARIANT))
@@ -34,9 +35,21 @@ $(OUT)/lib/%.a: $$(call objects,$$*)
 	@mkdir -p $(@D) && rm -f $@
 	$(AR) rcs $@ $^
 
-$(OUT)/obj/%.o: %.c
+$(OUT)/obj/%.o: %.c | $(OUT)/headers-found
 	@mkdir -p $(@D)
 	$(COMPILE) $(if $(filter tests/%,$<),,$(STRICT)) -c -o $@ $<
+
+# Each header that the build needs, and the Debian package that has it.
+HEADERS := stdio.h:libc6-dev liburing.h:liburing-dev xxhash.h:libxxhash-dev fuse_opt.h:libfuse3-dev
+
+$(OUT)/headers-found:
+	@missing=; command -v $(firstword $(CC)) >/dev/null || missing=' gcc'; \
+	for pair in $(HEADERS); do \
+	    $(CC) $(LANGUAGE) $(CPPFLAGS) -include $${pair%:*} -E -xc /dev/null >/dev/null 2>&1 || \
+	        missing="$$missing $${pair#*:}"; \
+	done; \
+	[ -z "$$missing" ] || { echo "Packages are missing: apt-get install$$missing" >&2; exit 1; }
+	@mkdir -p $(@D) && touch $@
 
 clean:
 	rm -rf build

@@ -1,0 +1,50 @@
+#!/bin/bash
+# Usage: tests/packages.sh GROUP...
+# Installs the Debian packages of these groups that are missing, and says so first.
+set -euo pipefail
+
+declare -A groups=(
+    [build]="gcc libc6-dev liburing-dev libxxhash-dev libfuse3-dev"
+    [fuse]="fuse3"
+    [demo]="fio"
+    [test]="libcriterion-dev fio attr acl rsync sqlite3 git e2fsprogs"
+    [lint]="libcriterion-dev clang-format clang-tidy shellcheck"
+)
+
+wanted=()
+for group in "$@"; do
+    read -ra packages <<<"${groups[$group]:?no such group}"
+    wanted+=("${packages[@]}")
+done
+
+if ! command -v dpkg-query >/dev/null; then
+    echo "This is not Debian, so nothing is installed. Needed are the likes of: ${wanted[*]}" >&2
+    exit 0
+fi
+
+missing=()
+for package in "${wanted[@]}"; do
+    status=$(dpkg-query -W -f '${db:Status-Status}\n' "$package" 2>/dev/null || true)
+    grep -qx installed <<<"$status" || missing+=("$package")
+done
+((${#missing[@]})) || exit 0
+
+apt_get=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=120)
+if ((EUID != 0)); then
+    if ! command -v sudo >/dev/null; then
+        echo "Packages are missing, and so is sudo. As root: apt-get install ${missing[*]}" >&2
+        exit 1
+    fi
+    apt_get=(sudo "${apt_get[@]}")
+fi
+
+install_missing() {
+    "${apt_get[@]}" install -y --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+echo "Installing missing packages: ${missing[*]}" >&2
+if ! install_missing 2>/dev/null; then
+    echo "Updating the package lists first" >&2
+    "${apt_get[@]}" update
+    install_missing
+fi

@@ -1,0 +1,103 @@
+#!/bin/bash
+# Usage: tests/run.sh VARIANT/SUITE...
+# Runs test programs that `make test` has built, and ends with the totals.
+set -uo pipefail
+cd "$(dirname "$0")/.." || exit
+
+readonly time_limit=$((600 * ${SCALE:-1}))
+readonly report='(ERROR|WARNING|FATAL): [A-Za-z]+Sanitizer|: runtime error: '
+export UBSAN_OPTIONS=print_stacktrace=1${UBSAN_OPTIONS:+:$UBSAN_OPTIONS}
+
+scratch=$(mktemp -d) || exit
+trap 'rm -rf "$scratch"' EXIT
+passed=0 failed=0 skipped=0
+
+# Older sanitizers cannot start under the wide address randomisation of newer kernels.
+unrandomised=(setarch -R)
+"${unrandomised[@]}" true 2>/dev/null || unrandomised=()
+
+build_of() {
+    if [[ $1 == plain ]]; then echo "$PWD/build"; else echo "$PWD/build/$1"; fi
+}
+
+# Runs the tests that match, and sets run_passed, run_failed and run_skipped.
+run_tests() {
+    local variant=$1 suite=$2 filter=$3 build status launch=()
+    build=$(build_of "$variant")
+    [[ $variant == plain ]] || launch=("${unrandomised[@]}")
+
+    : >"$scratch/tap"
+    VARIANT=${variant#plain} SHALEFS_BUILD=$build timeout --foreground -k 10 "$time_limit" \
+        "${launch[@]}" "$build/tests/$suite" --filter "$filter" --tap="$scratch/tap" \
+        >"$scratch/log" 2>&1
+    status=$?
+
+    run_passed=$(grep '^ok ' "$scratch/tap" | grep -vc '# SKIP')
+    run_failed=$(grep -c '^not ok ' "$scratch/tap")
+    run_skipped=$(grep '^ok .*# SKIP' "$scratch/tap" | grep -vc 'SKIP test was skipped')
+
+    # A leak is found after its test has passed, when Criterion no longer looks.
+    local reports
+    reports=$(grep -acE "$report" "$scratch/log")
+    ((reports > run_failed)) && run_failed=$reports
+    if ((run_failed == 0 && (status != 0 || run_passed + run_skipped == 0))); then
+        echo "$suite ended with status $status after $run_passed tests" >>"$scratch/log"
+        run_failed=1
+    fi
+}
+
+run_suite() {
+    local variant=$1 suite=$2 filter='*'
+    [[ $variant == tsan && $suite != mount ]] && filter='*_threads/*'
+
+    run_tests "$variant" "$suite" "$filter"
+    if [[ -n ${CI:-} ]] && ((run_skipped)); then
+        echo "CI allows no skipped test" >>"$scratch/log"
+        ((run_failed += run_skipped, run_skipped = 0))
+    fi
+    grep -av '^\[====\] Synthesis' "$scratch/log"
+}
+
+# Each canary passes by being caught.
+run_canaries() {
+    local variant=$1 name caught=0 missed=0
+
+    while read -r name; do
+        run_tests "$variant" canary "$variant/$name" </dev/null
+        if ((run_failed)) && grep -aqE "$report" "$scratch/log"; then
+            ((caught++))
+        else
+            cat "$scratch/log"
+            echo "$variant missed a deliberate $name"
+            ((missed++))
+        fi
+    done < <(sed -n "s/^Test($variant, \([a-z_]*\).*/\1/p" tests/canary/canary.c)
+    run_passed=$caught run_failed=$missed run_skipped=0
+}
+
+say_what_fuse_lacks() {
+    if [[ ! -c /dev/fuse ]]; then
+        echo "There is no /dev/fuse: run 'modprobe fuse', or give the container that device."
+    elif [[ ! -r /dev/fuse || ! -w /dev/fuse ]]; then
+        echo "This user may not open /dev/fuse: its usual mode is 0666."
+    elif ((EUID != 0)) && ! command -v fusermount3 >/dev/null; then
+        echo "There is no fusermount3: install fuse3."
+    fi
+}
+
+for run in "$@"; do
+    began=$SECONDS
+    if [[ ${run#*/} == canary ]]; then
+        run_canaries "${run%/*}"
+    else
+        run_suite "${run%/*}" "${run#*/}"
+    fi
+    printf '%-13s %4d ok %3d bad %3d skipped %4d s\n' \
+        "$run" "$run_passed" "$run_failed" "$run_skipped" $((SECONDS - began))
+    ((passed += run_passed, failed += run_failed, skipped += run_skipped))
+done
+
+say_what_fuse_lacks
+((skipped)) && echo "Tests skipped for what this machine lacks: $skipped"
+echo "$passed passed, $failed failed"
+((failed == 0 && passed > 0))
