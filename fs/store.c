@@ -52,6 +52,14 @@ static void pause_a_millisecond(void)
     nanosleep(&(struct timespec){.tv_nsec = MILLISECOND_NS}, NULL);
 }
 
+int store_blame(const char *path, int err, struct why *why)
+{
+    if (!err || !why)
+        return err;
+    struct why cause = *why;
+    return why_set(why, err, "%s: %s", path, cause.text);
+}
+
 int store_lock(struct io *io, const char *path, struct why *why)
 {
     int store = open_directory(path);
@@ -65,9 +73,9 @@ int store_lock(struct io *io, const char *path, struct why *why)
         close(store);
 
     if (err == -EBUSY)
-        return why_set(why, err, "the store is in use; unmount it, or wait for what is using it");
+        return why_set(why, err, "%s is in use; unmount it, or wait for what is using it", path);
     if (err)
-        return why_set(why, err, "cannot lock the store: %s", strerror(-err));
+        return why_set(why, err, "cannot lock %s: %s", path, strerror(-err));
     return 0;
 }
 
@@ -83,7 +91,9 @@ int store_open(const char *path, bool read_only, struct msg_sink messages, struc
         return err;
 
     err = super_read(io, !read_only, &super, NULL, why);
-    if (err != -EMEDIUMTYPE && err != -EPROTONOSUPPORT)
+    if (err == -EMEDIUMTYPE || err == -EPROTONOSUPPORT)
+        store_blame(path, err, why);
+    else
         err = store_lock(io, path, why);
     if (err) {
         io_free(io);

@@ -15,6 +15,9 @@ int store_open(const char *path, bool read_only, struct msg_sink messages, struc
 /* The locking alone, for a directory that may not be a store yet. `io` is open on `path`. */
 int store_lock(struct io *io, const char *path, struct why *why);
 
+/* Puts the path before what `why` says, as the two calls above do. Returns `err`. */
+int store_blame(const char *path, int err, struct why *why);
+
 /* ---- The daemon's side ---- */
 
 /* Says that a daemon serves the store. Returns a descriptor for the calls below, or an error. */

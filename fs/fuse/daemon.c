@@ -89,7 +89,7 @@ static int open_fs(struct server *server, struct why *why)
     };
 
     io_on_block(server->io, crew_on_block, server);
-    return fs_open(server->io, &options, &server->fs, why);
+    return store_blame(server->config->store, fs_open(server->io, &options, &server->fs, why), why);
 }
 
 static int mount_and_serve(struct daemon *daemon, struct why *why)

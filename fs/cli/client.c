@@ -1,0 +1,138 @@
+/* A path is matched to its mount by device number, which needs neither names nor the daemon. No
+ * ioctl is sent to anything that is not known to be shalefs. */
+#include "fs/cli/client.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <grp.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+struct mount_entry {
+    bool is_shalefs, is_private;
+    uid_t uid;
+    gid_t gid;
+};
+
+static unsigned number_after(const char *options, const char *key)
+{
+    const char *at = strstr(options, key);
+    return at ? (unsigned)strtoul(at + strlen(key), NULL, 10) : 0;
+}
+
+/* A line is "id parent major:minor ... - type source options", with spaces in names escaped. */
+static bool parse_line(const char *line, const char *device, struct mount_entry *entry_out)
+{
+    char found[32];
+    char type[32];
+    const char *rest = strstr(line, " - ");
+
+    if (!rest || sscanf(line, "%*s %*s %31s", found) != 1 || strcmp(found, device) != 0 ||
+        sscanf(rest, " - %31s", type) != 1)
+        return false;
+    const char *options = strrchr(rest, ' ');
+    *entry_out = (struct mount_entry){
+        .is_shalefs = strcmp(type, "fuse.shalefs") == 0 || strcmp(type, "fuseblk.shalefs") == 0,
+        .is_private = !strstr(options, ",allow_other"),
+        .uid = number_after(options, ",user_id="),
+        .gid = number_after(options, ",group_id="),
+    };
+    return true;
+}
+
+static int find_entry(const struct statx *stat, struct mount_entry *entry_out, struct why *why)
+{
+    char device[32];
+    char *line = NULL;
+    size_t capacity = 0;
+
+    FILE *table = fopen("/proc/self/mountinfo", "re");
+    if (!table)
+        return why_set(why, -errno, "cannot list the mounts: %s; mount /proc", strerror(errno));
+    snprintf(device, sizeof device, "%u:%u", stat->stx_dev_major, stat->stx_dev_minor);
+    for (bool found = false; !found && getline(&line, &capacity, table) > 0;)
+        found = parse_line(line, device, entry_out);
+    free(line);
+    fclose(table);
+    return 0;
+}
+
+static int become_owner(const struct mount_entry *entry, struct why *why)
+{
+    if (setgroups(0, NULL) || setresgid(entry->gid, entry->gid, entry->gid) ||
+        setresuid(entry->uid, entry->uid, entry->uid))
+        return why_set(why, -errno, "cannot act as user %u, who owns the mount: %s", entry->uid,
+                       strerror(errno));
+    return 0;
+}
+
+int client_find(const char *path, bool must_be_mount_point, struct why *why)
+{
+    struct mount_entry entry = {0};
+    struct statx stat;
+
+    if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, 0, &stat) != 0)
+        return client_explain("find", path, -errno, why);
+    int err = find_entry(&stat, &entry, why);
+    if (err)
+        return err;
+    if (!entry.is_shalefs)
+        return why_set(why, -EINVAL, "%s is not on a shalefs mount; see 'findmnt -t fuse.shalefs'",
+                       path);
+    if (geteuid() != 0 && geteuid() != entry.uid)
+        return client_explain("use", path, -EPERM, why);
+    if (geteuid() == 0 && entry.uid != 0 && entry.is_private) {
+        err = become_owner(&entry, why);
+        return err ? err : client_find(path, must_be_mount_point, why);
+    }
+    if (must_be_mount_point && !(stat.stx_attributes & STATX_ATTR_MOUNT_ROOT))
+        return why_set(why, -EINVAL, "%s is inside a mount; name its mount point", path);
+    return 0;
+}
+
+int client_open(const char *path, struct why *why)
+{
+    int err = client_find(path, false, why);
+    if (err)
+        return err;
+    int fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    return fd < 0 ? client_explain("open", path, -errno, why) : fd;
+}
+
+int client_call(int fd, struct control_request request, struct control_message *message,
+                struct control_reply *reply_out)
+{
+    control_encode_request(&request, message);
+    if (ioctl(fd, CONTROL_IOCTL, message) != 0)
+        return -errno;
+    return control_decode_reply(slice_of(message->bytes, sizeof message->bytes), reply_out);
+}
+
+static const char *cause_of(int err)
+{
+    switch (err) {
+    case -EPERM:
+        return "only root and the mount's owner may; run as one of them";
+    case -ENOTCONN:
+    case -ECONNABORTED:
+        return "the daemon has ended; clear the mount with 'shalefs umount'";
+    case -ENOTTY:
+    case -EPROTONOSUPPORT:
+        return "the daemon is of another version; unmount, and mount with this one";
+    case -EROFS:
+        return "the store is read-only; mount it rw, or see the daemon's log for why";
+    case -ECANCELED:
+        return "a newer scrub has taken over; let that one finish";
+    case -ENOENT:
+        return "no such file or directory; check the path";
+    default:
+        return strerror(-err);
+    }
+}
+
+int client_explain(const char *verb, const char *path, int err, struct why *why)
+{
+    return why_set(why, err, "cannot %s %s: %s", verb, path, cause_of(err));
+}

@@ -1,0 +1,20 @@
+/* Reaching the daemon behind a path. */
+#pragma once
+
+#include "base/msg.h"
+#include "fs/fuse/control.h"
+
+/* Checks that `path` is on a shalefs mount, without asking its daemon, which may be dead. The
+ * kernel keeps even root out of a user's private mount, so there root becomes that user, for good.
+ */
+int client_find(const char *path, bool must_be_mount_point, struct why *why);
+
+/* As client_find(), and returns a descriptor for client_call(). */
+int client_open(const char *path, struct why *why);
+
+/* The reply's text points into `message`. */
+int client_call(int fd, struct control_request request, struct control_message *message,
+                struct control_reply *reply_out);
+
+/* Explains why `verb` failed on `path`. Returns `err`. */
+int client_explain(const char *verb, const char *path, int err, struct why *why);

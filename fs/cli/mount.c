@@ -1,0 +1,200 @@
+/* shalefs mount. The fork comes before the store is opened, because threads and rings do not
+ * survive one. Until the mount serves, the child keeps the terminal and speaks for itself, and the
+ * parent only waits to pass on how it went. */
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <sys/statfs.h>
+#include <sys/wait.h>
+#include <syslog.h>
+#include <unistd.h>
+
+#include "fs/cli/cli.h"
+
+struct mounting {
+    char store[PATH_MAX], dir[PATH_MAX];
+    int to_parent; /* -1 in the foreground */
+    atomic_bool detached;
+};
+
+/* ---- The two paths ---- */
+
+/* Compares inodes rather than names, so that a bind mount of `outer` counts too. */
+static bool is_within(const char *inner, const char *outer)
+{
+    char path[PATH_MAX];
+    struct stat target;
+    struct stat ancestor;
+
+    if (stat(outer, &target) != 0)
+        return false;
+    memcpy(path, inner, strlen(inner) + 1);
+    for (char *end = path + strlen(path); end; end = strrchr(path, '/')) {
+        *end = '\0';
+        if (stat(*path ? path : "/", &ancestor) == 0 && ancestor.st_dev == target.st_dev &&
+            ancestor.st_ino == target.st_ino)
+            return true;
+    }
+    return false;
+}
+
+static int resolve_mount_point(const char *given, char *resolved, struct why *why)
+{
+    struct statfs usage;
+    struct stat info;
+
+    /* Only statfs is sure to ask a daemon, rather than the kernel's cache. */
+    if (statfs(given, &usage) != 0 && errno == ENOTCONN)
+        return why_set(why, -errno, "%s is a dead mount; clear it with 'shalefs umount'", given);
+    if (!realpath(given, resolved) || stat(resolved, &info) != 0) {
+        if (errno == ENOENT)
+            return why_set(why, -errno, "mount point %s does not exist; create it first", given);
+        return why_set(why, -errno, "cannot use mount point %s: %s; choose another", given,
+                       strerror(errno));
+    }
+    if (!S_ISDIR(info.st_mode))
+        return why_set(why, -ENOTDIR, "mount point %s is not a directory; choose one", given);
+    return 0;
+}
+
+static int resolve_paths(const char *store, const char *dir, struct mounting *mounting,
+                         struct why *why)
+{
+    if (!realpath(store, mounting->store))
+        return why_set(why, -errno, "cannot find %s: %s; check the path, or run mkfs.shalefs",
+                       store, strerror(errno));
+    int err = resolve_mount_point(dir, mounting->dir, why);
+    if (err)
+        return err;
+    if (is_within(mounting->dir, mounting->store))
+        return why_set(why, -EINVAL, "mount point %s is inside the store; choose one outside", dir);
+    if (is_within(mounting->store, mounting->dir))
+        return why_set(why, -EINVAL,
+                       "the store is inside mount point %s; choose one that would not hide it",
+                       dir);
+    return 0;
+}
+
+/* ---- The daemon's process ---- */
+
+static void say(void *context, enum msg_level level, const char *line)
+{
+    static const int priorities[] = {
+        [MSG_NOTE] = LOG_NOTICE, [MSG_WARNING] = LOG_WARNING, [MSG_ERROR] = LOG_ERR};
+    struct mounting *mounting = context;
+
+    if (mounting->detached)
+        syslog(priorities[level], "%s: %s", mounting->dir, line);
+    else
+        program_say(PROGRAM, "%s", line);
+}
+
+static void detach(struct mounting *mounting)
+{
+    openlog(PROGRAM, LOG_PID, LOG_DAEMON);
+    mounting->detached = true;
+    setsid();
+
+    int null = open("/dev/null", O_RDWR | O_CLOEXEC);
+    if (null >= 0) {
+        for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+            dup2(null, fd);
+        close(null);
+    }
+    if (write(mounting->to_parent, "", 1) != 1)
+        say(mounting, MSG_NOTE, "mounted, but the command that asked for it has gone");
+    close(mounting->to_parent);
+}
+
+static void on_ready(void *context)
+{
+    struct mounting *mounting = context;
+
+    if (chdir("/") != 0)
+        say(mounting, MSG_WARNING, "cannot leave the working directory, which stays busy");
+    if (mounting->to_parent >= 0)
+        detach(mounting);
+}
+
+static int run_daemon(struct mounting *mounting, const struct mount_options *options)
+{
+    struct daemon_config config = {
+        .store = mounting->store,
+        .dir = mounting->dir,
+        .options = *options,
+        .messages = {say, mounting},
+        .ready = on_ready,
+        .context = mounting,
+    };
+    struct why why;
+
+    if (daemon_run(&config, &why) == 0)
+        return EXIT_SUCCESS;
+    say(mounting, MSG_ERROR, why.text);
+    return EXIT_FAILURE;
+}
+
+/* ---- Going into the background ---- */
+
+static int await_child(pid_t child, int from_child)
+{
+    char ready;
+    int status;
+
+    if (TEMP_FAILURE_RETRY(read(from_child, &ready, 1)) == 1)
+        return EXIT_SUCCESS;
+    if (TEMP_FAILURE_RETRY(waitpid(child, &status, 0)) == child && WIFSIGNALED(status))
+        program_say(PROGRAM, "the daemon died (%s) before it served; run 'shalefs umount'",
+                    strsignal(WTERMSIG(status)));
+    return EXIT_FAILURE;
+}
+
+static int run_in_background(struct mounting *mounting, const struct mount_options *options)
+{
+    int ends[2];
+
+    /* Inherited pipes and locks would otherwise be held for as long as the mount lasts. */
+    closefrom(STDERR_FILENO + 1);
+    pid_t child = pipe2(ends, O_CLOEXEC) == 0 ? fork() : -1;
+    if (child < 0) {
+        program_say(PROGRAM, "cannot start the daemon: %s", strerror(errno));
+        return EXIT_FAILURE;
+    }
+    if (child > 0) {
+        close(ends[1]);
+        return await_child(child, ends[0]);
+    }
+    close(ends[0]);
+    mounting->to_parent = ends[1];
+    return run_daemon(mounting, options);
+}
+
+/* Were stderr closed, a file of the store could take its number, and a message would land in it. */
+static int fill_standard_descriptors(struct why *why)
+{
+    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+        if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDWR) != fd)
+            return why_set(why, -errno, "cannot open /dev/null: %s", strerror(errno));
+    return 0;
+}
+
+int cli_mount(const struct invocation *invocation)
+{
+    const struct mount_options *options = &invocation->options;
+    struct mounting mounting = {.to_parent = -1};
+    struct why why;
+
+    int err = fill_standard_descriptors(&why);
+    if (!err && geteuid() != 0 && (options->blkdev || options->suid || options->dev))
+        err = why_set(&why, -EPERM, "blkdev, suid and dev are for root; mount without them");
+    if (!err)
+        err = resolve_paths(invocation->operands[0], invocation->operands[1], &mounting, &why);
+    if (err)
+        return cli_exit_code(err, &why);
+    if (invocation->foreground)
+        return run_daemon(&mounting, options);
+    return run_in_background(&mounting, options);
+}

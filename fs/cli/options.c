@@ -1,0 +1,137 @@
+/* An option is refused unless it is obeyed, or is meant for some other program. */
+#include "fs/cli/options.h"
+
+#include <errno.h>
+
+#include "base/units.h"
+
+#define MEMORY_MIN_BYTES (8 * MIB)
+#define MEMORY_MAX_BYTES (1024 * GIB)
+#define FLAG(name) offsetof(struct mount_options, name)
+
+static const struct {
+    const char *on, *off;
+    size_t flag_at;
+} FLAGS[] = {
+    {"ro", "rw", FLAG(read_only)},
+    {"suid", "nosuid", FLAG(suid)},
+    {"dev", "nodev", FLAG(dev)},
+    {"noexec", "exec", FLAG(noexec)},
+    {"relatime", "noatime", FLAG(relatime)},
+    {"atime", "norelatime", FLAG(relatime)},
+    {"sync", "async", FLAG(sync)},
+    {"dirsync", NULL, FLAG(dirsync)},
+    {"allow_other", NULL, FLAG(allow_other)},
+    {"blkdev", NULL, FLAG(blkdev)},
+    {"cache=writethrough", "cache=writeback", FLAG(writethrough)},
+};
+
+/* For mount(8) and systemd, or true of every shalefs mount, or mere hints. */
+static const char *const IGNORED[] = {
+    "",
+    "defaults",
+    "auto",
+    "noauto",
+    "nofail",
+    "_netdev",
+    "user",
+    "nouser",
+    "users",
+    "owner",
+    "group",
+    "silent",
+    "loud",
+    "acl",
+    "user_xattr",
+    "nomand",
+    "diratime",
+    "nodiratime",
+    "lazytime",
+    "nolazytime",
+    "nostrictatime",
+    "noiversion",
+    "default_permissions",
+};
+static const char *const IGNORED_PREFIXES[] = {"x-", "X-", "comment=", "user="};
+
+static bool is(struct slice option, const char *name)
+{
+    return name && slice_equal(option, slice_of_text(name));
+}
+
+static bool starts(struct slice option, const char *prefix)
+{
+    return slice_starts_with(option, slice_of_text(prefix));
+}
+
+static bool is_ignored(struct slice option)
+{
+    for (size_t i = 0; i < COUNT_OF(IGNORED); i++)
+        if (is(option, IGNORED[i]))
+            return true;
+    for (size_t i = 0; i < COUNT_OF(IGNORED_PREFIXES); i++)
+        if (starts(option, IGNORED_PREFIXES[i]))
+            return true;
+    return false;
+}
+
+static bool set_flag(struct slice option, struct mount_options *options)
+{
+    for (size_t i = 0; i < COUNT_OF(FLAGS); i++) {
+        if (is(option, FLAGS[i].on) || is(option, FLAGS[i].off)) {
+            *(bool *)((char *)options + FLAGS[i].flag_at) = is(option, FLAGS[i].on);
+            return true;
+        }
+    }
+    return false;
+}
+
+static int set_memory(const char *size, struct mount_options *options, struct why *why)
+{
+    uint64_t bytes;
+
+    if (units_parse_size(size, &bytes) != 0)
+        return why_set(why, -EINVAL, "bad size in 'memory=%s'; give bytes, or such as 512M", size);
+    if (bytes < MEMORY_MIN_BYTES || bytes > MEMORY_MAX_BYTES)
+        return why_set(why, -EINVAL, "'memory=%s' is out of range; give %s to %s", size,
+                       units_size(MEMORY_MIN_BYTES).text, units_size(MEMORY_MAX_BYTES).text);
+    options->memory_bytes = bytes;
+    return 0;
+}
+
+static int apply(struct slice option, struct mount_options *options, struct why *why)
+{
+    char text[128];
+
+    if (set_flag(option, options) || is_ignored(option))
+        return 0;
+
+    msg_escape(option, text, sizeof text);
+    if (starts(option, "memory="))
+        return set_memory(text + strlen("memory="), options, why);
+    if (starts(option, "cache="))
+        return why_set(why, -EINVAL, "bad option '%s'; use cache=writeback or cache=writethrough",
+                       text);
+    if (is(option, "strictatime"))
+        return why_set(why, -EINVAL, "strictatime cannot see cached reads; use relatime");
+    if (is(option, "remount"))
+        return why_set(why, -EINVAL,
+                       "cannot remount; unmount and mount again, or change only the kernel's flags "
+                       "with 'mount -i -o remount'");
+    return why_set(why, -EINVAL, "unknown mount option '%s'; see 'shalefs --help'", text);
+}
+
+int options_parse(struct slice list, struct mount_options *options, struct why *why)
+{
+    size_t start = 0;
+
+    for (size_t at = 0; list.len && at <= list.len; at++) {
+        if (at < list.len && list.data[at] != ',')
+            continue;
+        int err = apply(slice_of(list.data + start, at - start), options, why);
+        if (err)
+            return err;
+        start = at + 1;
+    }
+    return 0;
+}

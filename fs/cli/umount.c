@@ -1,0 +1,127 @@
+/* shalefs umount. The kernel does not wait for a FUSE daemon, so this watches the store for the
+ * daemon's last word, and reports success only on hearing it. */
+#include <errno.h>
+#include <fcntl.h>
+#include <spawn.h>
+#include <stdio.h>
+#include <sys/mount.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "fs/cli/cli.h"
+#include "fs/cli/client.h"
+#include "fs/store.h"
+
+/* Returns its exit code, with what it printed in `said`, or a negative errno. */
+static int run_fusermount(const char *dir, bool lazily, char *said, size_t said_size)
+{
+    char *argv[] = {"fusermount3", lazily ? "-uz" : "-u", "--", (char *)dir, NULL};
+    posix_spawn_file_actions_t actions;
+    int ends[2];
+    pid_t child;
+    int status;
+
+    if (pipe2(ends, O_CLOEXEC) != 0)
+        return -errno;
+    posix_spawn_file_actions_init(&actions);
+    int err = -posix_spawn_file_actions_adddup2(&actions, ends[1], STDERR_FILENO);
+    if (!err)
+        err = -posix_spawnp(&child, argv[0], &actions, NULL, argv, environ);
+    posix_spawn_file_actions_destroy(&actions);
+    close(ends[1]);
+    if (!err && TEMP_FAILURE_RETRY(waitpid(child, &status, 0)) != child)
+        err = -errno;
+    if (!err && read(ends[0], said, said_size - 1) > 0)
+        said[strcspn(said, "\n")] = '\0';
+    close(ends[0]);
+    if (err)
+        return err;
+    return WIFEXITED(status) ? WEXITSTATUS(status) : -EINTR;
+}
+
+static int unmount(const char *dir, bool lazily, struct why *why)
+{
+    char said[512] = "";
+
+    int err = umount2(dir, lazily ? MNT_DETACH : 0) ? -errno : 0;
+    if (err == -EPERM) {
+        err = run_fusermount(dir, lazily, said, sizeof said);
+        if (err < 0)
+            return why_set(why, err, "cannot run fusermount3: %s; install fuse3", strerror(-err));
+        if (err > 0)
+            err = strstr(said, strerror(EBUSY)) ? -EBUSY : -EPERM;
+    }
+    if (err == -EBUSY)
+        return why_set(why, err, "%s is busy; end what uses it ('fuser -vm' lists that)", dir);
+    if (err)
+        return why_set(why, err, "cannot unmount %s: %s", dir, *said ? said : strerror(-err));
+    return 0;
+}
+
+struct farewell {
+    int sync_err; /* of a commit just before the unmount */
+    int watch;    /* for fs/store.h, or negative if the store cannot be seen from here */
+};
+
+static int prepare(const char *dir, struct farewell *farewell)
+{
+    struct control_request request = {.command = CONTROL_STORE_PATH};
+    struct control_message message;
+    struct control_reply reply;
+    char store[CONTROL_TEXT_MAX + 1];
+
+    int fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (fd < 0)
+        return -errno;
+    farewell->sync_err = fsync(fd) ? -errno : 0;
+    int err = client_call(fd, request, &message, &reply);
+    close(fd);
+    if (err)
+        return err;
+    snprintf(store, sizeof store, "%.*s", (int)reply.text.len, (const char *)reply.text.data);
+    farewell->watch = store_watch(store);
+    return 0;
+}
+
+static int await_daemon(const char *dir, const struct farewell *farewell, struct why *why)
+{
+    int err = farewell->watch >= 0 ? store_await_end(farewell->watch) : 0;
+
+    if (err == -EIO || farewell->sync_err)
+        return why_set(why, -EIO,
+                       "unmounted %s, but its last commit failed and recent changes may be lost; "
+                       "see the daemon's log, and run fsck.shalefs",
+                       dir);
+    if (err)
+        return why_set(why, err,
+                       "unmounted %s, but its store is still mounted elsewhere; unmount that too",
+                       dir);
+    if (farewell->watch < 0)
+        program_say(PROGRAM, "unmounted %s, but cannot see its store to wait for the daemon", dir);
+    return 0;
+}
+
+static int unmount_and_wait(const char *dir, struct why *why)
+{
+    struct farewell farewell = {.watch = -1};
+
+    int err = client_find(dir, true, why);
+    if (err)
+        return err;
+
+    err = prepare(dir, &farewell);
+    if (err == -ENOTCONN || err == -ECONNABORTED) {
+        err = unmount(dir, true, why);
+        if (!err)
+            program_say(PROGRAM, "cleared %s, whose daemon had died", dir);
+        return err;
+    }
+    err = unmount(dir, false, why);
+    return err ? err : await_daemon(dir, &farewell, why);
+}
+
+int cli_umount(const struct invocation *invocation)
+{
+    struct why why;
+    return cli_exit_code(unmount_and_wait(invocation->operands[0], &why), &why);
+}

@@ -1,0 +1,15 @@
+/* What the three programs say alike. */
+#pragma once
+
+#include "base/msg.h"
+
+#define SHALEFS_VERSION "0.1.0"
+
+void program_print_version(const char *program);
+
+/* Prints "program: text" to stderr as one line, whatever bytes a path has put into the text. */
+void program_say(const char *program, const char *format, ...) PRINTF_LIKE(2);
+
+/* Explains the '?' or ':' that getopt_long() has just returned. Its options must start with ':'.
+ * Returns -EINVAL. */
+int program_bad_option(const char *program, int result, char *const *argv, struct why *why);

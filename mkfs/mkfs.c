@@ -1,0 +1,162 @@
+/* Nothing is removed until the directory is locked and known to hold a store and nothing else. */
+#include "mkfs/mkfs.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "base/host.h"
+#include "fs/fs.h"
+#include "fs/store.h"
+
+struct survey {
+    bool occupied;
+    char stranger[128]; /* a name that no store has, escaped */
+};
+
+static int survey_name(void *context, const char *name)
+{
+    struct survey *survey = context;
+
+    survey->occupied = true;
+    if (!kv_owns_name(name))
+        msg_escape(slice_of_text(name), survey->stranger, sizeof survey->stranger);
+    return 0;
+}
+
+static int check_directory(struct io *io, const struct mkfs_options *options, struct why *why)
+{
+    const char *path = options->path;
+    struct survey survey = {0};
+    struct super old;
+
+    int err = io_list(io, survey_name, &survey);
+    if (err)
+        return why_set(why, err, "cannot list %s: %s", path, strerror(-err));
+    if (!survey.occupied)
+        return 0;
+
+    err = super_read(io, true, &old, NULL, why);
+    if (err == -EMEDIUMTYPE)
+        return why_set(why, -ENOTEMPTY,
+                       "%s is not empty, and is no store; choose a new or empty directory", path);
+    if (err && err != -EUCLEAN)
+        return store_blame(path, err, why);
+    if (!options->replace)
+        return why_set(why, -EEXIST, "%s already holds a store; -f erases and replaces it", path);
+    if (*survey.stranger)
+        return why_set(why, -ENOTEMPTY,
+                       "%s holds '%s', which is no part of the store; move it away", path,
+                       survey.stranger);
+    return 0;
+}
+
+static int unlink_unless_super(void *io, const char *name)
+{
+    for (unsigned copy = 0; copy < SUPER_COPIES; copy++)
+        if (strcmp(name, super_name(copy)) == 0)
+            return 0;
+    return kv_owns_name(name) ? io_unlink(io, name) : 0;
+}
+
+static int unlink_owned(void *io, const char *name)
+{
+    return kv_owns_name(name) ? io_unlink(io, name) : 0;
+}
+
+/* The superblocks go last, so that -f still knows the remains of an interrupted run. */
+static int erase(struct io *io)
+{
+    int err = io_list(io, unlink_unless_super, io);
+    if (!err)
+        err = io_sync_dir(io, IO_SYNC_FORMAT);
+    return err ? err : io_list(io, unlink_owned, io);
+}
+
+/* After a failed write the first handle refuses every change, so this takes another. */
+static void erase_remains(const char *path)
+{
+    struct io *io;
+
+    if (host_open(path, &(struct host_options){0}, &io, NULL) == 0) {
+        io_list(io, unlink_owned, io);
+        io_free(io);
+    }
+}
+
+static int sync_own_name(const char *path, struct why *why)
+{
+    int dir = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (dir < 0)
+        return why_set(why, -errno, "cannot open %s: %s", path, strerror(errno));
+
+    /* A parent may let us in without letting us open it, and some hosts sync no directory. */
+    int parent = openat(dir, "..", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    int failed = parent < 0 ? syncfs(dir) : fsync(parent);
+    int err = failed && errno != EINVAL ? -errno : 0;
+    if (parent >= 0)
+        close(parent);
+    close(dir);
+    return err ? why_set(why, err, "cannot sync the name %s: %s", path, strerror(-err)) : 0;
+}
+
+static int build(struct io *io, const char *path, const struct super *super, struct why *why)
+{
+    int err = erase(io);
+    if (err)
+        return why_set(why, err, "cannot erase the store in %s: %s", path, strerror(-err));
+
+    err = store_blame(path, fs_format(io, super, geteuid(), getegid(), why), why);
+    if (!err)
+        err = sync_own_name(path, why);
+    if (err)
+        erase_remains(path);
+    return err;
+}
+
+static int build_privately(struct io *io, const char *path, const struct super *super,
+                           struct why *why)
+{
+    struct stat before;
+
+    if (stat(path, &before) != 0 || chmod(path, S_IRWXU) != 0)
+        return why_set(why, -errno, "cannot make %s private: %s; choose a directory that you own",
+                       path, strerror(errno));
+    int err = build(io, path, super, why);
+    if (err)
+        chmod(path, before.st_mode & ALLPERMS);
+    return err;
+}
+
+static int make_in_directory(const struct mkfs_options *options, struct why *why)
+{
+    struct host_options host = {.messages = options->messages};
+    struct super super;
+    struct io *io;
+
+    int err = host_open(options->path, &host, &io, why);
+    if (err)
+        return err;
+    err = super_init(io, options->cap_bytes, options->label, &super, why);
+    if (!err)
+        err = store_lock(io, options->path, why);
+    if (!err)
+        err = check_directory(io, options, why);
+    if (!err)
+        err = build_privately(io, options->path, &super, why);
+    io_free(io);
+    return err;
+}
+
+int mkfs_run(const struct mkfs_options *options, struct why *why)
+{
+    bool created = mkdir(options->path, S_IRWXU) == 0;
+    if (!created && errno != EEXIST)
+        return why_set(why, -errno, "cannot create %s: %s; %s", options->path, strerror(errno),
+                       errno == ENOENT ? "create its parent first" : "choose another place");
+
+    int err = make_in_directory(options, why);
+    if (err && created)
+        rmdir(options->path);
+    return err;
+}

@@ -1,0 +1,15 @@
+/* Making a store on the real host. */
+#pragma once
+
+#include "base/msg.h"
+
+struct mkfs_options {
+    const char *path, *label;
+    uint64_t cap_bytes; /* 0 for none */
+    bool replace;       /* a store that is there, unless it is in use or holds other files */
+    struct msg_sink messages;
+};
+
+/* Makes the directory if it is missing. On success the store and its name are durable. A refusal
+ * changes nothing, and a later failure leaves no part of the new store. */
+int mkfs_run(const struct mkfs_options *options, struct why *why);
