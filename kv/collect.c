@@ -1,0 +1,340 @@
+/* Collecting on demand, in the caller's thread, and the figures for df.
+ *
+ * Both kinds of demand go in a fixed number of rounds, each of which flushes, folds and frees: one
+ * round's own commits, or its leaving of the open segment, give the next something more to free. */
+#include "kv/gc.h"
+
+#include <errno.h>
+
+enum {
+    ROUNDS = 3,
+    FAILED_STEPS_MAX = 8,
+    READER_NAPS_MAX = 2000, /* of a millisecond, before a writer stops waiting for a reader */
+    RETRIES = 64,           /* more than there are writers at once */
+    POLL_STEPS = 64,
+    CHEAP_TREE_UNITS = 32,
+};
+
+static void nap(void)
+{
+    nanosleep(&(struct timespec){.tv_nsec = (long)MILLISECOND_NS}, NULL);
+}
+
+static struct gc *lock_collector(struct kv *kv)
+{
+    struct gc *gc = tree_gc(kv);
+    if (pthread_mutex_trylock(&gc->lock)) {
+        io_will_block(gc->parts.io);
+        pthread_mutex_lock(&gc->lock);
+    }
+    return gc;
+}
+
+static bool is_writable(const struct gc *gc)
+{
+    return !gc->parts.options->read_only && !io_has_failed(gc->parts.io);
+}
+
+/* A tree that is not in one run may hold dead keys, and through them dead values. Merging pays if
+ * it is cheap anyway, or if much of the tree is tombstones or newer versions. */
+static bool compaction_pays(struct gc *gc)
+{
+    struct kv_stats stats;
+    uint64_t bytes = 0;
+    uint64_t entries = 0;
+    uint64_t tombstones = 0;
+    uint64_t upper_bytes = 0;
+
+    kv_stats(gc->kv, &stats);
+    for (unsigned level = 0; level < KV_LEVELS; level++) {
+        if (stats.levels[level].tables)
+            upper_bytes = level ? bytes : stats.levels[0].bytes;
+        bytes += stats.levels[level].bytes;
+        entries += stats.levels[level].entries;
+        tombstones += stats.levels[level].tombstones;
+    }
+    return (upper_bytes || tombstones) && (bytes <= CHEAP_TREE_UNITS * gc->unit_bytes ||
+                                           upper_bytes >= bytes / 4 || tombstones >= entries / 16);
+}
+
+/* Brings all that is dead now into the ledger. What lacks room is left for the next round, since
+ * this one may still free some. */
+static int gather_garbage(struct gc *gc, bool compact)
+{
+    struct gc_mode finishing = {.fold_min_bytes = UINT64_MAX};
+    while (gc->visit.active && gc_step(gc, &finishing) != -EROFS)
+        continue;
+    int err = kv_checkpoint(gc->kv);
+    if (!err && compact && compaction_pays(gc))
+        err = kv_compact(gc->kv);
+    if (!err || err == -ENOSPC)
+        err = fold_all(gc);
+    return err == -ENOSPC ? 0 : err;
+}
+
+/* ---- df ---- */
+
+int kv_space(struct kv *kv, struct kv_space *space_out)
+{
+    struct gc *gc = tree_gc(kv);
+    struct space_usage usage;
+    struct garbage_backlog backlog;
+    struct kv_stats stats;
+
+    if (!gc->regions.loaded) {
+        lock_collector(kv);
+        (void)regions_load(&gc->regions); /* without them there only seems to be less garbage */
+        pthread_mutex_unlock(&gc->lock);
+    }
+    int err = space_usage(gc->parts.space, &usage);
+    if (err)
+        return err;
+    garbage_backlog(kv, &backlog);
+    kv_stats(kv, &stats);
+
+    /* Runs also name the ends of segments that were never allocated. */
+    uint64_t needed = usage.reserve_bytes + stats.value_bytes;
+    for (unsigned level = 0; level < KV_LEVELS; level++)
+        needed += stats.levels[level].bytes;
+    uint64_t garbage = min_u64(gc->regions.garbage_bytes + backlog.bytes + backlog.unflushed_bytes,
+                               less_or_zero(usage.used_bytes, needed));
+    uint64_t total = kv_super(kv)->cap_bytes ?: usage.used_bytes + usage.free_bytes;
+    *space_out = (struct kv_space){
+        .total_bytes = total,
+        .used_bytes = usage.used_bytes,
+        .garbage_bytes = garbage,
+        .available_bytes =
+            min_u64(usage.free_bytes + garbage, less_or_zero(total + garbage, usage.used_bytes)),
+    };
+    return 0;
+}
+
+/* ---- For a waiting writer ---- */
+
+static bool has_room(struct gc *gc, uint64_t bytes)
+{
+    struct space_usage usage;
+    return !space_admit(gc->parts.space, SPACE_WRITE) && !space_usage(gc->parts.space, &usage) &&
+           usage.free_bytes >= bytes;
+}
+
+/* Room for any one change, a create included. */
+static bool has_ample_room(struct gc *gc)
+{
+    return has_room(gc, kv_max_batch_bytes(gc->kv) + 2 * gc->unit_bytes);
+}
+
+/* Returns 1 once there is ample room, 0 if there is no more to do with this effort, or an error. */
+static int free_until_ample(struct gc *gc, enum effort effort)
+{
+    struct gc_mode mode = {.effort = effort, .fold_min_bytes = UINT64_MAX, .short_of_room = true};
+    uint64_t gains = gc->gains;
+    unsigned failures = 0;
+    unsigned naps = 0;
+
+    for (int result; (result = gc_step(gc, &mode)) != GC_RESTING;) {
+        if (result == GC_WAITING && ++naps > READER_NAPS_MAX)
+            return -ENOSPC;
+        if (result == GC_WAITING)
+            nap();
+        if (result < 0 && ++failures > FAILED_STEPS_MAX)
+            return result;
+        if (gc->gains != gains && !gc->visit.active && has_ample_room(gc))
+            return 1;
+    }
+    return has_ample_room(gc);
+}
+
+static bool never(void *context)
+{
+    (void)context;
+    return false;
+}
+
+/* The cheap sources of room come first. Returns as free_until_ample(). */
+static int make_room(struct gc *gc)
+{
+    int result = gc_shed(gc) ?: free_until_ample(gc, EFFORT_STEADY);
+    gc->may_leave_segment = true;
+    for (unsigned round = 0; !result && round < ROUNDS; round++) {
+        result = gather_garbage(gc, round > 0) ?: free_until_ample(gc, EFFORT_STEADY);
+        if (!result)
+            result = free_until_ample(gc, EFFORT_UTMOST);
+        if (!result)
+            result = gc_shed(gc) ?: has_ample_room(gc);
+    }
+    return result;
+}
+
+/* Whether enough has happened since nothing was left to collect that there may be something now. */
+static bool may_have_garbage(struct gc *gc)
+{
+    struct garbage_backlog backlog;
+    uint64_t logged_bytes = vlog_end(gc->log) - gc->reclaim.spent_at;
+    garbage_backlog(gc->kv, &backlog);
+    if (!gc->reclaim.spent_at || backlog.unflushed_bytes || fold_is_due(gc, 4 * (uint64_t)IO_BLOCK))
+        return true;
+    return logged_bytes && (logged_bytes >= gc->unit_bytes / 4 || !has_room(gc, 0) ||
+                            tree_replay_addr(gc->kv) > gc->reclaim.spent_at);
+}
+
+/* Room may have come back between a writer's failure and its call, by anyone's doing, so a few
+ * retries are advised after each sign of progress. They run out for a change that cannot fit. */
+static bool advise_retry(struct gc *gc)
+{
+    if (gc->reclaim.gains != gc->gains || gc->reclaim.log_end != vlog_end(gc->log))
+        gc->reclaim.retries = RETRIES;
+    gc->reclaim.gains = gc->gains;
+    gc->reclaim.log_end = vlog_end(gc->log);
+    if (!gc->reclaim.retries)
+        return false;
+    gc->reclaim.retries--;
+    return true;
+}
+
+static int reclaim(struct gc *gc)
+{
+    if (!is_writable(gc))
+        return -EROFS;
+    if (has_ample_room(gc) && advise_retry(gc))
+        return 0;
+    if (may_have_garbage(gc)) {
+        io_will_block(gc->parts.io);
+        int result = make_room(gc);
+        gc_wake(gc);
+        if (result < 0)
+            return result;
+        gc->reclaim.spent_at = result && gc->gains != gc->reclaim.gains ? 0 : vlog_end(gc->log);
+    }
+    /* A flush or compaction under way holds room that it is about to give back. */
+    if (!has_ample_room(gc))
+        sched_wait(gc->parts.sched, JOB_DEEP, never, NULL);
+
+    /* With little room a small write may still fit, and with none a delete. */
+    bool hopeful = has_room(gc, IO_BLOCK) || gc->gains != gc->reclaim.gains;
+    return hopeful && advise_retry(gc) ? 0 : -ENOSPC;
+}
+
+int kv_reclaim(struct kv *kv)
+{
+    struct gc *gc = lock_collector(kv);
+    int err = reclaim(gc);
+    pthread_mutex_unlock(&gc->lock);
+    return err;
+}
+
+/* ---- When asked ---- */
+
+static uint64_t requested_regions(const struct gc *gc)
+{
+    uint64_t count = 0;
+    for (size_t i = 0; i < regions_count(&gc->regions); i++)
+        count += regions_at(&gc->regions, i)->requested;
+    return count;
+}
+
+/* A span with nothing dead has no summary, but may be small enough to merge. */
+static int add_missing_regions(struct gc *gc)
+{
+    struct vlog_span span;
+    int err = 0;
+    for (vlog_addr at = 0; !err && vlog_next_span(gc->log, at, &span); at = span.end) {
+        struct region region = regions_get(&gc->regions, span.start);
+        err = regions_set(&gc->regions, &region);
+    }
+    return err;
+}
+
+static int begin_round(struct gc *gc)
+{
+    struct collection *collection = &gc->collection;
+    bool is_first = collection->round == 0;
+
+    int err = gather_garbage(gc, collection->round != 1) ?: regions_load(&gc->regions);
+    if (!err && is_first)
+        err = add_missing_regions(gc);
+    for (size_t i = 0; !err && i < regions_count(&gc->regions); i++) {
+        struct region *region = regions_at(&gc->regions, i);
+        region->requested |= is_first || region->unfinished || region->settled < EFFORT_THOROUGH;
+    }
+    gc->may_leave_segment = is_first;
+    collection->state.spans_total += requested_regions(gc);
+    collection->round_begun = true;
+    return err;
+}
+
+/* Returns true if it is worth going on at once. The first error becomes the result, but ends the
+ * collection only if it would just recur. */
+static bool advance_collection(struct gc *gc)
+{
+    struct collection *collection = &gc->collection;
+    struct gc_mode mode = {.fold_min_bytes = UINT64_MAX};
+
+    int result = collection->round_begun ? gc_step(gc, &mode) : (begin_round(gc) ?: GC_WORKED);
+    if (result == GC_WAITING)
+        nap();
+    if (result == GC_RESTING) {
+        collection->round_begun = false;
+        collection->running = ++collection->round < ROUNDS;
+        result = collection->running ? 0 : gc_shed(gc);
+    }
+    if (result < 0 && !collection->state.result)
+        collection->state.result = result;
+    if (result == -ENOMEM || result == -EROFS || (result < 0 && !gc->has_stepped))
+        collection->running = false;
+    return result == GC_WORKED;
+}
+
+static void measure(struct gc *gc, uint64_t *used_bytes_out, uint64_t *copied_bytes_out)
+{
+    struct space_usage usage;
+    struct vlog_stats stats;
+    (void)space_usage(gc->parts.space, &usage); /* only the host's own figures can fail */
+    vlog_stats(gc->log, &stats);
+    *used_bytes_out = usage.used_bytes;
+    *copied_bytes_out = stats.repacked_bytes;
+}
+
+int kv_collect_start(struct kv *kv)
+{
+    struct gc *gc = lock_collector(kv);
+    struct collection *collection = &gc->collection;
+    int err = is_writable(gc) ? 0 : -EROFS;
+    if (!err) {
+        /* Starting over serves whoever asked before, too. */
+        *collection = (struct collection){.running = true};
+        measure(gc, &collection->used_bytes_before, &collection->copied_bytes_before);
+    }
+    pthread_mutex_unlock(&gc->lock);
+    return err;
+}
+
+static void continue_collection(struct gc *gc)
+{
+    struct collection *collection = &gc->collection;
+    struct kv_collection *state = &collection->state;
+    uint64_t until_ns = io_now_ns(gc->parts.io) + 100 * MILLISECOND_NS;
+    uint64_t used_bytes;
+    uint64_t copied_bytes;
+
+    io_will_block(gc->parts.io);
+    for (unsigned steps = 0; steps < POLL_STEPS && io_now_ns(gc->parts.io) < until_ns; steps++)
+        if (!advance_collection(gc))
+            break;
+    measure(gc, &used_bytes, &copied_bytes);
+    state->spans_done = less_or_zero(state->spans_total, requested_regions(gc));
+    state->freed_bytes = less_or_zero(collection->used_bytes_before, used_bytes);
+    state->copied_bytes = copied_bytes - collection->copied_bytes_before;
+    if (!collection->running)
+        gc_wake(gc);
+}
+
+void kv_collect_poll(struct kv *kv, struct kv_collection *state_out)
+{
+    struct gc *gc = lock_collector(kv);
+    if (gc->collection.running)
+        continue_collection(gc);
+    *state_out = gc->collection.state;
+    state_out->finished = !gc->collection.running;
+    pthread_mutex_unlock(&gc->lock);
+}

@@ -1,0 +1,272 @@
+/* The order of the collector's steps, and its background job: how hard that tries, how much of the
+ * time it takes, and when it rests. It sleeps for good once no run is worth folding and every
+ * region is settled; only a new run wakes it. */
+#include "kv/gc.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#define IDLE_AFTER_NS (2 * SECOND_NS)
+#define LOCKED_OUT_NS (100 * MILLISECOND_NS)
+
+enum {
+    VISITS_PER_FOLD = 16,
+    BACKLOG_MAX_FILES = 32,     /* beyond which runs are folded though visits have to wait */
+    FOLD_MIN_BYTES = 32 * 1024, /* more than a round of the collector's own commits leaves */
+    FLUSH_AFTER_BYTES = 256 * 1024,
+    SETBACKS_MAX = 16, /* the wait doubles with each, from a millisecond */
+};
+
+/* ---- Picking a step ---- */
+
+/* The effort that the region is due for, or EFFORT_NONE. */
+static enum effort effort_due(const struct gc *gc, const struct region *region,
+                              const struct gc_mode *mode, vlog_addr replay_addr)
+{
+    if (region->requested && (!mode->effort || !mode->busy))
+        return (enum effort)max_u64(mode->effort, EFFORT_THOROUGH);
+    if (region->blocked_at == gc->gains)
+        return EFFORT_NONE;
+
+    enum effort effort = mode->effort;
+    uint64_t live_bytes = less_or_zero(region->live_bytes, region->fresh_bytes);
+    if (mode->crowded && region_garbage_bytes(region) >= 2 * live_bytes)
+        effort = EFFORT_STEADY;
+    if (region->unfinished && region->start + gc->segment_bytes < replay_addr)
+        return effort;
+    /* Waiting for a quarter to die keeps the visits to a region few. */
+    if (effort == EFFORT_LIGHT && region->fresh_bytes < region->live_bytes / 4)
+        return EFFORT_NONE;
+    return region->settled < effort ? effort : EFFORT_NONE;
+}
+
+/* The region with the most garbage among those due, or NULL. Sets the mode's effort for it. */
+static const struct region *pick_region(struct gc *gc, struct gc_mode *mode)
+{
+    const struct region *best = NULL;
+    enum effort best_effort = EFFORT_NONE;
+    vlog_addr replay_addr = tree_replay_addr(gc->kv);
+
+    for (size_t i = 0; i < regions_count(&gc->regions); i++) {
+        const struct region *region = regions_at(&gc->regions, i);
+        if (best && region_garbage_bytes(region) <= region_garbage_bytes(best))
+            continue;
+        enum effort effort = effort_due(gc, region, mode, replay_addr);
+        if (effort) {
+            best = region;
+            best_effort = effort;
+        }
+    }
+    mode->effort = best_effort;
+    return best;
+}
+
+static bool readers_are_gone(struct gc *gc)
+{
+    if (gc->readers == READERS_UNFENCED && garbage_is_drained(gc->kv)) {
+        garbage_start_epoch(gc->kv);
+        gc->readers = READERS_FENCED;
+    }
+    if (gc->readers == READERS_FENCED && garbage_is_drained(gc->kv))
+        gc->readers = READERS_GONE;
+    return gc->readers == READERS_GONE;
+}
+
+static int advance(struct gc *gc, const struct gc_mode *mode)
+{
+    if (gc->visit.active)
+        return visit_step(gc) ?: GC_WORKED;
+
+    if (gc->fold.files.len)
+        return fold_step(gc) ?: GC_WORKED;
+
+    struct garbage_backlog backlog;
+    struct gc_mode visit_mode = *mode;
+    const struct region *region = pick_region(gc, &visit_mode);
+    bool can_visit = region && readers_are_gone(gc);
+    garbage_backlog(gc->kv, &backlog);
+    bool fold_may_go = !region || !gc->visits_owed;
+    if ((fold_may_go || (!can_visit && backlog.files > BACKLOG_MAX_FILES)) &&
+        fold_is_due(gc, mode->fold_min_bytes)) {
+        gc->visits_owed = VISITS_PER_FOLD;
+        return fold_step(gc) ?: GC_WORKED;
+    }
+    if (!can_visit)
+        return region ? GC_WAITING : GC_RESTING;
+    gc->visits_owed -= gc->visits_owed > 0;
+    visit_begin(gc, region->start, &visit_mode);
+    return GC_WORKED;
+}
+
+/* A store above its cap was copied with its holes filled in, whatever its summaries say. */
+static int load_regions(struct gc *gc)
+{
+    uint64_t cap_bytes = kv_super(gc->kv)->cap_bytes;
+    struct space_usage usage;
+    int err = regions_load(&gc->regions) ?: space_usage(gc->parts.space, &usage);
+    if (err)
+        return err;
+    for (size_t i = 0; i < regions_count(&gc->regions); i++)
+        regions_at(&gc->regions, i)->requested |= cap_bytes && usage.used_bytes > cap_bytes;
+    gc->has_stepped = true;
+    return 0;
+}
+
+int gc_step(struct gc *gc, const struct gc_mode *mode)
+{
+    if (io_has_failed(gc->parts.io))
+        return -EROFS;
+    int err = gc->has_stepped ? 0 : load_regions(gc);
+    if (err == -EIO)
+        ledger_note_damage(&gc->ledger);
+    return err ? err : advance(gc, mode);
+}
+
+int gc_shed(struct gc *gc)
+{
+    return vlog_shed_spares(gc->log) ?: space_shed(gc->parts.space);
+}
+
+/* ---- The job ---- */
+
+static uint64_t ns_until_idle(struct gc *gc)
+{
+    uint64_t last_ns = tree_last_client_commit_ns(gc->kv);
+    if (last_ns != gc->client_commit_ns)
+        gc->may_leave_segment = true;
+    gc->client_commit_ns = last_ns;
+    return less_or_zero(last_ns + IDLE_AFTER_NS, io_now_ns(gc->parts.io));
+}
+
+static int choose_mode(struct gc *gc, bool busy, struct gc_mode *mode_out)
+{
+    struct space_usage usage;
+    int err = space_usage(gc->parts.space, &usage);
+    uint64_t garbage_bytes = gc->regions.garbage_bytes;
+    uint64_t live_bytes = less_or_zero(usage.used_bytes, garbage_bytes);
+    uint64_t low_water = min_u64((usage.used_bytes + usage.free_bytes) / 8, 16 * gc->segment_bytes);
+    bool short_of_room = usage.free_bytes < low_water;
+
+    *mode_out = (struct gc_mode){
+        .effort = busy && !short_of_room ? EFFORT_LIGHT : EFFORT_STEADY,
+        .fold_min_bytes = FOLD_MIN_BYTES,
+        .busy = busy,
+        .short_of_room = busy && short_of_room,
+        .crowded = garbage_bytes > 2 * live_bytes + 8 * gc->segment_bytes,
+    };
+    return err;
+}
+
+/* Beside busy clients the collector takes a quarter of the time, or half if it is falling behind.
+ */
+static uint64_t pause_after(const struct gc_mode *mode, uint64_t step_ns)
+{
+    if (!mode->busy || mode->short_of_room)
+        return 0;
+    return mode->crowded ? step_ns : 3 * step_ns;
+}
+
+/* Nothing else flushes the collector's own commits. Each round of them is far smaller than the one
+ * that it clears away, so this ends. */
+static int tidy(struct gc *gc)
+{
+    if (gc->ledger.logged_bytes >= min_u64(FLUSH_AFTER_BYTES, gc->segment_bytes / 2)) {
+        gc->ledger.logged_bytes = 0;
+        tree_request_flush(gc->kv);
+    }
+    return atomic_exchange(&gc->untidy, false) ? gc_shed(gc) : 0;
+}
+
+static uint64_t back_off(struct gc *gc, int result)
+{
+    if (gc->setbacks < SETBACKS_MAX)
+        gc->setbacks++;
+    uint64_t delay_ns = MILLISECOND_NS << gc->setbacks;
+    if (result == GC_WAITING)
+        return min_u64(delay_ns, SECOND_NS);
+    return result == -EROFS || gc->setbacks == SETBACKS_MAX ? JOB_NEVER : delay_ns;
+}
+
+static uint64_t work(struct gc *gc)
+{
+    struct gc_mode mode;
+    uint64_t began_ns = io_now_ns(gc->parts.io);
+    uint64_t idle_in_ns = ns_until_idle(gc);
+    uint64_t gains = gc->gains;
+
+    int result = choose_mode(gc, idle_in_ns > 0, &mode) ?: gc_step(gc, &mode);
+    if (result == GC_RESTING && !mode.busy)
+        result = tidy(gc);
+    if (result < 0 || result == GC_WAITING)
+        return back_off(gc, result);
+    if (result == GC_RESTING || gc->gains != gains)
+        gc->setbacks = 0;
+    if (result == GC_WORKED)
+        return pause_after(&mode, io_now_ns(gc->parts.io) - began_ns);
+    return mode.busy ? idle_in_ns : JOB_NEVER;
+}
+
+static uint64_t run_job(struct sched_job *job)
+{
+    struct gc *gc = CONTAINER_OF(job, struct gc, job);
+    /* The holder may be waiting for a job that needs this thread. */
+    if (pthread_mutex_trylock(&gc->lock))
+        return LOCKED_OUT_NS;
+    uint64_t delay_ns = work(gc);
+    pthread_mutex_unlock(&gc->lock);
+    return delay_ns;
+}
+
+void gc_wake(struct gc *gc)
+{
+    if (gc->has_job)
+        sched_wake(gc->parts.sched, &gc->job, 0);
+}
+
+void gc_notify(struct gc *gc)
+{
+    gc->untidy = true;
+    gc_wake(gc);
+}
+
+int gc_open(struct kv *kv, struct gc **gc_out)
+{
+    struct gc *gc = calloc(1, sizeof *gc);
+    if (!gc)
+        return -ENOMEM;
+    gc->kv = kv;
+    gc->log = kv_log(kv);
+    gc->parts = tree_parts(kv);
+    gc->segment_bytes = kv_super(kv)->segment_bytes;
+    gc->unit_bytes = kv_super(kv)->unit_bytes;
+    gc->job = (struct sched_job){.class = JOB_GC, .step = run_job};
+    gc->has_job = !gc->parts.options->read_only && !gc->parts.options->no_gc;
+    gc->untidy = true;
+    pthread_mutex_init(&gc->lock, NULL);
+    gc->ledger = (struct ledger){.kv = kv, .messages = io_messages(gc->parts.io)};
+    gc->regions.ledger = &gc->ledger;
+    gc->regions.region_bytes = gc->segment_bytes;
+    gc->gains = 1;
+    gc->may_leave_segment = true;
+
+    *gc_out = gc;
+    if (gc->has_job) {
+        sched_add(gc->parts.sched, &gc->job);
+        sched_wake(gc->parts.sched, &gc->job, IDLE_AFTER_NS);
+    }
+    return 0;
+}
+
+void gc_close(struct gc *gc)
+{
+    if (!gc)
+        return;
+    if (gc->has_job)
+        sched_remove(gc->parts.sched, &gc->job);
+    visit_free(&gc->visit);
+    fold_free(&gc->fold);
+    regions_free(&gc->regions);
+    ledger_free(&gc->ledger);
+    pthread_mutex_destroy(&gc->lock);
+    free(gc);
+}

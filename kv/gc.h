@@ -1,0 +1,167 @@
+/* Inside kv: what the collector's files share.
+ *
+ *   gc_fold.c     moves the ranges in garbage runs to the ledger
+ *   gc_survey.c   compares one span with the ledger, and decides what to do with it
+ *   gc_visit.c    does that for each span of a region, and records the outcome
+ *   gc.c          picks the next step, and runs steps in the background
+ *   collect.c     runs steps for callers who cannot wait for that
+ *
+ * Folds and visits never overlap, and a visit starts only after all readers from before the last
+ * fold have ended, so whatever a visit finds in the ledger is out of everyone's reach. A region's
+ * stored summary stays unsettled until the outcome of its visit is recorded, so what a crash
+ * interrupts is visited again. Everything here needs the collector's lock. */
+#pragma once
+
+#include <pthread.h>
+
+#include "kv/collect.h"
+#include "kv/garbage.h"
+#include "kv/regions.h"
+#include "vlog/reclaim.h"
+
+struct gc_mode {
+    enum effort effort;      /* EFFORT_NONE visits only what was requested */
+    uint64_t fold_min_bytes; /* a few runs that name less are left; UINT64_MAX leaves them all */
+    bool busy;               /* clients are at work */
+    bool short_of_room;      /* time counts for more than bytes copied */
+    bool crowded;            /* regions that are mostly dead get EFFORT_STEADY */
+};
+
+struct survey {
+    struct vlog_span span;
+    bool finished;         /* wholly behind the replay point */
+    struct buf live, dead; /* together, all that the span holds behind the replay point */
+    struct buf punched;    /* of the dead */
+    uint64_t live_bytes;
+    uint64_t host_bytes;
+    bool holes_filled; /* the host has more than `punched` allows for */
+};
+
+enum remedy { REMEDY_PUNCH, REMEDY_REPACK, REMEDY_DROP };
+
+struct fold {
+    struct buf files;  /* their numbers; empty unless a fold is under way */
+    struct buf ranges; /* that they name */
+    vlog_addr next;
+    bool incomplete;
+    struct buf kept_files; /* the numbers of those that met damage */
+};
+
+struct visit {
+    bool active;
+    struct vlog_range region;
+    struct gc_mode mode; /* with the effort for this region */
+    vlog_addr next;      /* where the spans still to be surveyed start */
+    bool blocked;
+    struct survey survey;
+    struct buf punches;       /* still to be made */
+    struct vlog_range repack; /* still to be covered */
+    struct buf copies;        /* the live ranges in that */
+};
+
+enum readers { READERS_GONE, READERS_UNFENCED, READERS_FENCED };
+
+struct collection {
+    struct kv_collection state;
+    bool running;
+    unsigned round;
+    bool round_begun;
+    uint64_t used_bytes_before, copied_bytes_before;
+};
+
+struct gc {
+    struct kv *kv;
+    struct vlog *log;
+    struct tree_parts parts;
+    uint64_t segment_bytes, unit_bytes;
+    struct sched_job job;
+    bool has_job;
+    atomic_bool untidy; /* runs were published since the job last came to rest */
+
+    pthread_mutex_t lock;
+    struct ledger ledger;
+    struct regions regions;
+    struct fold fold;
+    struct visit visit;
+    enum readers readers;
+    unsigned visits_owed; /* before the next fold, so that neither starves the other */
+    unsigned setbacks;    /* steps in a row that failed or had to wait */
+    uint64_t gains;       /* counts, from 1, the times that room was freed */
+    bool has_stepped, cannot_punch;
+    bool may_leave_segment; /* once for each spell of client work, or it would never rest */
+    uint64_t client_commit_ns;
+
+    struct collection collection;
+    struct {
+        uint64_t gains;     /* at the last call of kv_reclaim() */
+        vlog_addr log_end;  /* likewise */
+        unsigned retries;   /* that may still be advised with nothing more freed */
+        vlog_addr spent_at; /* the log's end when nothing was last left to collect */
+    } reclaim;
+};
+
+/* ---- gc.c ---- */
+
+enum { GC_RESTING, GC_WORKED, GC_WAITING /* for readers */ };
+
+/* Does a bounded piece of work. Returns one of the above, or an error after which it can go on. */
+int gc_step(struct gc *gc, const struct gc_mode *mode);
+
+/* Gives back spare segments and the reserve's surplus. */
+int gc_shed(struct gc *gc);
+
+/* Has the job, if there is one, look for work. */
+void gc_wake(struct gc *gc);
+
+/* ---- gc_fold.c ---- */
+
+bool fold_is_due(struct gc *gc, uint64_t min_bytes);
+
+/* Begins a fold or goes on with it. An error ends it, and leaves its runs in place. */
+int fold_step(struct gc *gc);
+
+/* Folds the runs that are published now, and a few that follow. */
+int fold_all(struct gc *gc);
+
+/* Records a set of ranges as dead, and has their regions visited. */
+int fold_ranges(struct gc *gc, const struct buf *set);
+
+void fold_free(struct fold *fold);
+
+/* ---- gc_survey.c ---- */
+
+static inline struct vlog_range span_range(const struct vlog_span *span)
+{
+    return range_between(span->start, span->end);
+}
+
+/* Replaces `held_out` with the set of addresses that the span has a place for. */
+int survey_held(struct gc *gc, const struct vlog_span *span, struct buf *held_out);
+
+int survey_take(struct gc *gc, const struct vlog_span *span, struct survey *survey);
+void survey_free(struct survey *survey);
+
+enum remedy survey_remedy(const struct gc *gc, const struct survey *survey,
+                          const struct gc_mode *mode);
+
+/* Replaces `punches_out` with the runs of dead blocks that are worth a punch each. */
+void survey_punches(const struct gc *gc, const struct survey *survey, enum effort effort,
+                    struct buf *punches_out);
+
+/* What the utmost effort would still get back. */
+uint64_t survey_spare_bytes(const struct gc *gc, const struct survey *survey);
+
+/* What a pack of these ranges takes, but for padding. */
+uint64_t survey_pack_bytes(const struct buf *live);
+
+/* Whether the span holds too little to deserve a file of its own. */
+bool survey_is_small(const struct gc *gc, const struct survey *survey);
+
+/* ---- gc_visit.c ---- */
+
+void visit_begin(struct gc *gc, vlog_addr region_start, const struct gc_mode *mode);
+
+/* An error ends the visit. */
+int visit_step(struct gc *gc);
+
+void visit_free(struct visit *visit);

@@ -1,0 +1,165 @@
+/* Folding garbage runs into the ledger, a region at a step. A region's summary is unsettled before
+ * its zones change, and a run is retired only after all its ranges are committed, so a fold that
+ * is cut short is simply done again. */
+#include "kv/gc.h"
+
+#include <errno.h>
+
+enum {
+    FOLD_FILES = 16,           /* taken together, so that a zone is rewritten once for all */
+    FOLD_MEMORY_UNITS = 2,     /* unless their ranges take this much */
+    SMALL_RUNS_LEFT_ALONE = 2, /* the collector's own commits make such runs */
+};
+
+static bool is_kept(const struct fold *fold, uint64_t file)
+{
+    for (size_t at = 0; at < fold->kept_files.len; at += sizeof file)
+        if (memcmp(fold->kept_files.data + at, &file, sizeof file) == 0)
+            return true;
+    return false;
+}
+
+static uint64_t next_file(struct gc *gc, uint64_t file)
+{
+    do
+        file = garbage_next_file(gc->kv, file);
+    while (file && is_kept(&gc->fold, file));
+    return file;
+}
+
+/* Leaves the files until the next mount: reading them again would only meet the same damage. */
+static int keep_files(struct gc *gc, const void *files, size_t bytes)
+{
+    struct buf *kept = &gc->fold.kept_files;
+    ledger_note_damage(&gc->ledger);
+    kept->failed = false;
+    buf_put(kept, files, bytes);
+    return kept->failed ? -ENOMEM : 0;
+}
+
+bool fold_is_due(struct gc *gc, uint64_t min_bytes)
+{
+    struct garbage_backlog backlog;
+    if (min_bytes == UINT64_MAX || !next_file(gc, 0))
+        return false;
+    garbage_backlog(gc->kv, &backlog);
+    return backlog.bytes >= min_bytes || backlog.files > SMALL_RUNS_LEFT_ALONE;
+}
+
+static int read_runs(struct gc *gc)
+{
+    struct fold *fold = &gc->fold;
+    struct buf run = {0};
+    uint64_t file = 0;
+    int err = 0;
+
+    while (!err && fold->files.len < FOLD_FILES * sizeof file &&
+           fold->ranges.len < FOLD_MEMORY_UNITS * gc->unit_bytes && (file = next_file(gc, file))) {
+        buf_clear(&run);
+        err = garbage_read(gc->kv, file, &run);
+        if (!err) {
+            buf_put(&fold->files, &file, sizeof file);
+            ranges_unite(&fold->ranges, &run);
+        } else if (err != -ENOMEM) {
+            err = keep_files(gc, &file, sizeof file);
+        }
+    }
+    buf_free(&run);
+    ranges_clip(&fold->ranges, range_between(0, tree_replay_addr(gc->kv)));
+    return !err && (fold->files.failed || fold->ranges.failed) ? -ENOMEM : err;
+}
+
+/* The next stretch from `addr` on that has ranges of the set, within one span and one region. What
+ * no span has is gone already. */
+static struct vlog_range next_stretch(struct gc *gc, const struct buf *set, vlog_addr addr)
+{
+    struct vlog_span span;
+    for (size_t i; (i = ranges_search(set, addr)) < ranges_count(set); addr = span.start) {
+        addr = max_u64(addr, ranges_array(set)[i].addr);
+        if (!vlog_next_span(gc->log, addr, &span))
+            break;
+        if (span.start <= addr)
+            return range_between(addr, min_u64(span.end, align_up(addr + 1, gc->segment_bytes)));
+    }
+    return range_between(0, 0);
+}
+
+static int fold_stretch(struct gc *gc, const struct buf *set, struct vlog_range stretch)
+{
+    struct buf part = {0};
+    ranges_append_within(&part, set, stretch);
+
+    struct region region = regions_get(&gc->regions, stretch.addr);
+    region.fresh_bytes = min_u64(region.fresh_bytes + ranges_bytes(&part), gc->segment_bytes);
+    region.settled = EFFORT_NONE;
+    region.blocked_at = 0;
+    gc->readers = READERS_UNFENCED;
+    int err = regions_stage(&gc->regions, &region);
+    if (!err)
+        err = ledger_apply(&gc->ledger, LEDGER_DEAD, &part);
+    buf_free(&part);
+    return err;
+}
+
+int fold_ranges(struct gc *gc, const struct buf *set)
+{
+    int err = set->failed ? -ENOMEM : regions_load(&gc->regions);
+    for (struct vlog_range stretch = next_stretch(gc, set, 0); !err && stretch.len;
+         stretch = next_stretch(gc, set, range_end(stretch)))
+        err = fold_stretch(gc, set, stretch);
+    return err;
+}
+
+static int retire_runs(struct gc *gc)
+{
+    const struct buf *files = &gc->fold.files;
+    if (gc->fold.incomplete)
+        return keep_files(gc, files->data, files->len);
+    return garbage_retire(gc->kv, (const void *)files->data, files->len / sizeof(uint64_t));
+}
+
+static void end_fold(struct fold *fold)
+{
+    buf_free(&fold->files);
+    buf_free(&fold->ranges);
+    fold->next = 0;
+    fold->incomplete = false;
+}
+
+int fold_step(struct gc *gc)
+{
+    struct fold *fold = &gc->fold;
+    int err = fold->files.len ? 0 : read_runs(gc);
+    struct vlog_range stretch = next_stretch(gc, &fold->ranges, fold->next);
+
+    if (!err && stretch.len) {
+        fold->next = range_end(stretch);
+        err = fold_stretch(gc, &fold->ranges, stretch);
+        fold->incomplete |= err == -EIO;
+        if (!err || err == -EIO)
+            return 0;
+    }
+    if (!err && fold->files.len)
+        err = retire_runs(gc);
+    end_fold(fold);
+    return err;
+}
+
+int fold_all(struct gc *gc)
+{
+    struct garbage_backlog backlog;
+    garbage_backlog(gc->kv, &backlog);
+    int err = regions_load(&gc->regions);
+    for (uint64_t folds = 0; !err && folds <= backlog.files && fold_is_due(gc, 0); folds++) {
+        do
+            err = fold_step(gc);
+        while (gc->fold.files.len);
+    }
+    return err;
+}
+
+void fold_free(struct fold *fold)
+{
+    end_fold(fold);
+    buf_free(&fold->kept_files);
+}

@@ -1,0 +1,47 @@
+/* Inside kv: the ledger, the durable record of which addresses of the log are dead and which are
+ * punched. It is keys in the tree, one for each zone that has any. A zone that does not decode
+ * counts as all live, so damage keeps space and loses nothing. Not thread-safe. */
+#pragma once
+
+#include "kv/kv.h"
+#include "kv/zone.h"
+
+/* Start with `kv` and `messages`, and the rest zero. */
+struct ledger {
+    struct kv *kv;
+    const struct msg_sink *messages;
+    uint64_t logged_bytes; /* about what its commits have added to the log */
+    bool said_damage;
+
+    struct kv_batch batch; /* private from here on */
+    size_t batch_bytes;
+    struct zone zone;
+    struct buf value, part;
+};
+
+void ledger_free(struct ledger *ledger);
+
+/* Replaces the two sets with what is committed within `bounds`. `punched_out` may be NULL. */
+int ledger_read(struct ledger *ledger, struct vlog_range bounds, struct buf *dead_out,
+                struct buf *punched_out);
+
+enum ledger_change { LEDGER_DEAD, LEDGER_PUNCHED, LEDGER_FORGET };
+
+/* Applies the change to each address of `set`, and commits it after whatever was staged. After a
+ * crash or an error a part may have been applied; doing it again is harmless. */
+int ledger_apply(struct ledger *ledger, enum ledger_change change, const struct buf *set);
+
+/* ---- Records, for whoever keeps others beside the zones ---- */
+
+enum ledger_kind { LEDGER_ZONE = 'd', LEDGER_REGION = 's' };
+
+/* Stages a record, or with an empty value its removal, for the next commit. */
+void ledger_stage(struct ledger *ledger, enum ledger_kind kind, vlog_addr addr, struct slice value);
+int ledger_commit(struct ledger *ledger);
+
+/* Visits the records whose address lies within `bounds`, and stops at a result that is not 0. */
+int ledger_scan(struct ledger *ledger, enum ledger_kind kind, struct vlog_range bounds,
+                int (*visit)(void *context, vlog_addr addr, struct slice value), void *context);
+
+/* Says, the first time only, that space is kept because the records of it cannot be read. */
+void ledger_note_damage(struct ledger *ledger);
