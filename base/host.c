@@ -52,12 +52,13 @@ static uint64_t host_now_ns(struct io *io)
     return (uint64_t)now.tv_sec * SECOND_NS + (uint64_t)now.tv_nsec;
 }
 
+/* The kernel stamps cached writes by the coarse clock. Beside a finer one, times would run back. */
 static struct timespec host_wall_time(struct io *io)
 {
     struct timespec now;
 
     (void)io;
-    clock_gettime(CLOCK_REALTIME, &now);
+    clock_gettime(CLOCK_REALTIME_COARSE, &now);
     return now;
 }
 

@@ -69,7 +69,8 @@ static void announce_change(struct sched *sched)
     pthread_cond_broadcast(&sched->changed);
 }
 
-/* Within a class the job that has waited longest goes first. */
+/* Within a class the job that has waited longest goes first, and of equals the first in the list.
+ */
 static bool goes_before(const struct sched_job *a, const struct sched_job *b)
 {
     return a->class != b->class ? a->class < b->class : a->due_ns < b->due_ns;
@@ -105,12 +106,30 @@ static void hand_over(struct lane *lane)
         pthread_cond_signal(&lane->work);
 }
 
+/* The link that points at `job`, or the list's last if none does. */
+static struct sched_job **link_to(struct sched *sched, const struct sched_job *job)
+{
+    struct sched_job **link = &sched->jobs;
+
+    while (*link && *link != job)
+        link = &(*link)->next;
+    return link;
+}
+
+static void move_to_back(struct sched *sched, struct sched_job *job)
+{
+    *link_to(sched, job) = job->next;
+    job->next = NULL;
+    *link_to(sched, NULL) = job;
+}
+
 /* Takes the lock as held, and drops it for the step. */
 static void run_step(struct sched *sched, struct sched_job *job)
 {
     job->running = true;
     job->runner = pthread_self();
     job->due_ns = JOB_NEVER;
+    move_to_back(sched, job);
     hand_over(lane_of(sched, job->class));
     pthread_mutex_unlock(&sched->lock);
 
@@ -235,16 +254,6 @@ void sched_free(struct sched *sched)
 }
 
 /* ---- Jobs ---- */
-
-/* The link that points at `job`, or the list's last if none does. */
-static struct sched_job **link_to(struct sched *sched, const struct sched_job *job)
-{
-    struct sched_job **link = &sched->jobs;
-
-    while (*link && *link != job)
-        link = &(*link)->next;
-    return link;
-}
 
 void sched_add(struct sched *sched, struct sched_job *job)
 {

@@ -12,8 +12,10 @@ SUITE_LIBS_cli := tests/support fs/cli fs/fuse fs kv vlog base
 SUITE_LIBS_mount := tests/support base
 SUITE_LIBS_canary := tests/support base
 
-# The wrappers in tests/support/alloc.c can fail any one allocation.
-WRAP := $(foreach f,malloc calloc realloc aligned_alloc strdup,-Wl,--wrap=$(f))
+# tests/support/alloc.c can fail any one allocation, and tests/base/quirks.c the host's calls.
+WRAPPED := malloc calloc realloc aligned_alloc strdup
+WRAPPED_base := pread64 pwrite64 fdatasync fallocate64 io_uring_submit
+WRAP = $(foreach function,$(WRAPPED) $(WRAPPED_$*),-Wl,--wrap=$(function))
 
 $(OUT)/tests/%: $$(call objects,tests/$$*) $(OUT)/obj/tests/support/sanitizers.o \
                 $$(call archives,$$(SUITE_LIBS_$$*))

@@ -1,5 +1,26 @@
-/* Makes Criterion and ThreadSanitizer work together. Linked into every test program. */
+/* Makes Criterion and the sanitizers work together. Linked into every test program. */
+#include <criterion/criterion.h>
+#include <criterion/hooks.h>
 #include <stdlib.h>
+
+#ifdef __SANITIZE_ADDRESS__
+
+/* Criterion's own process, which runs no test, leaks when tests with different time-outs overlap.
+ * A suppression would not do: every test has Criterion on its stack. */
+static bool is_runner;
+
+ReportHook(PRE_ALL)(struct criterion_test_set *tests)
+{
+    (void)tests;
+    is_runner = true;
+}
+
+int __lsan_is_turned_off(void)
+{
+    return is_runner;
+}
+
+#endif
 
 #ifdef __SANITIZE_THREAD__
 

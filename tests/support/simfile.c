@@ -247,7 +247,9 @@ struct simfile simfile_crash(const struct simfile *file, struct simcut *cut)
     struct simmap *map = map_share(file->durable);
 
     for (const struct simchange *change = file->pending; change; change = change->next) {
-        if (cut->tears && (change->kind == CHANGE_WRITE || change->kind == CHANGE_PUNCH))
+        bool can_tear = change->kind == CHANGE_WRITE || change->kind == CHANGE_PUNCH;
+
+        if (can_tear && cut->tears && rng_one_in(&cut->rng, 2))
             apply(&map, change, cut);
         else if (simcut_keeps(cut))
             apply(&map, change, NULL);

@@ -16,7 +16,7 @@ struct simfile {
 struct simcut {
     struct rng rng;
     unsigned keep_percent;
-    bool tears; /* decide for each sector, not for each change */
+    bool tears; /* for half of the changes, decide sector by sector */
 };
 
 static inline bool simcut_keeps(struct simcut *cut)
