@@ -1,0 +1,92 @@
+/* Inside kv: one run of kv_check_files().
+ *
+ * A repair only adds files, until one update of the manifest makes all of it take effect; what it
+ * replaced is removed after that. So an interrupted one leaves the damage as it was, and some
+ * tables that nothing names. */
+#pragma once
+
+#include "kv/check.h"
+#include "kv/manifest.h"
+#include "kv/salvage.h"
+
+struct table_file {
+    enum table_kind kind;
+    uint64_t number;
+};
+
+struct repair {
+    const struct kv_checker *checker;
+    struct why *why;
+    struct super super;
+    struct table_env env; /* its space is NULL until something is to be written */
+    struct buf found;     /* struct table_file, for each in the directory, by number */
+
+    /* The manifest to come. */
+    uint64_t generation, next_number;
+    struct checkpoint checkpoint;
+    struct buf tables; /* struct manifest_table */
+    unsigned stale;    /* as from manifest_read() */
+    bool changed;
+
+    struct buf opened;   /* struct table *, which hold the keys of what was added to `tables` */
+    struct buf obsolete; /* struct table_file, to remove once it is published */
+};
+
+/* ---- repair.c ---- */
+
+/* Tells the checker of a problem, and returns whether to mend it. */
+bool checker_ask(const struct kv_checker *checker, enum kv_remedy remedy, const char *format, ...)
+    PRINTF_LIKE(3);
+void checker_doubt(const struct kv_checker *checker, struct slice from, struct slice to);
+void checker_progress(const struct kv_checker *checker, uint64_t done_bytes, uint64_t total_bytes);
+
+/* Adds the table to `opened`, or closes it, and to `tables` at this level and run. */
+int repair_adopt(struct repair *repair, struct table *table, unsigned level, uint64_t run);
+
+/* Writes a sorted run of new tables, with the newest version of each key, and adopts them. Set the
+ * first fields and zero the rest. Their headers take the repair's checkpoint. */
+struct repair_run {
+    struct repair *repair;
+    unsigned level;
+    uint64_t run;
+    bool drops_tombstones;
+
+    struct table_writer *writer;
+    struct buf last_key;
+};
+
+int repair_run_add(struct repair_run *run, const struct entry *entry);
+
+/* Ends the run, durably unless `err` is set, and returns the first error. */
+int repair_run_end(struct repair_run *run, int err);
+
+/* Adds all that the cursor yields, and ends the run. */
+int repair_run_copy(struct repair_run *run, struct cursor *cursor);
+
+/* Writes the manifest, and removes the obsolete files. */
+int repair_publish(struct repair *repair);
+void repair_free(struct repair *repair);
+
+/* ---- repair_log.c ---- */
+
+/* What replay from a checkpoint would come to. */
+struct log_survey {
+    uint64_t batches, last_seq;
+    bool has_files, is_damaged;
+    uint64_t lost_bytes; /* at most: the log's files from the damage on */
+};
+
+int repair_survey_log(struct repair *repair, const struct checkpoint *from,
+                      struct log_survey *survey_out);
+
+/* Returns 0 if the log is whole or may be cut, and otherwise -EUCLEAN. */
+int repair_ask_to_cut(struct repair *repair, const struct log_survey *survey);
+
+/* Moves what can be replayed into new runs of level 0, and the checkpoint past all of the log. */
+int repair_absorb_log(struct repair *repair);
+
+/* ---- rebuild.c ---- */
+
+/* Makes up the manifest to come from the tables that were found and the log, if the checker agrees.
+ * Returns -EUCLEAN if it does not. */
+int repair_rebuild(struct repair *repair);
