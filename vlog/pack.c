@@ -3,6 +3,7 @@
 #include "vlog/pack.h"
 
 #include <errno.h>
+#include <inttypes.h>
 #include <pthread.h>
 #include <stdlib.h>
 
@@ -173,14 +174,14 @@ static int read_part(struct pack_maps *maps, struct holder *pack, const struct p
         return err == -ENOMEM ? err : -EIO;
     for (size_t copy = 0; copy < COUNT_OF(place->offsets); copy++) {
         err = io_read(file, block, IO_BLOCK, place->offsets[copy]);
-        if (!err && pack_check_part(block, &pack->id, maps->config->salt, place->part))
+        if (err)
+            continue;
+        if (pack_check_part(block, &pack->id, maps->config->salt, place->part))
             return 0;
+        msg_send(io_messages(maps->config->io), copy ? MSG_ERROR : MSG_WARNING,
+                 "the %s copy of the map in %s is damaged at byte %" PRIu64,
+                 copy ? "second" : "first", pack->name, place->offsets[copy]);
     }
-    if (err == -ENOMEM)
-        return err;
-    msg_send(io_messages(maps->config->io), MSG_ERROR,
-             "both copies of part %zu of the map in %s are damaged; run fsck.shalefs", place->part,
-             pack->name);
     return -EIO;
 }
 

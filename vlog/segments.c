@@ -71,7 +71,12 @@ static int take_spare(struct segments *segments, struct segment *segment, const 
     for (unsigned i = 0; i < LOG_SPARES; i++) {
         if (!segments->has_spare[i])
             continue;
+        struct io_stat stat;
         int err = io_open(io, scratch_name(i), IO_WRITE, &segment->file);
+        if (!err)
+            err = io_file_stat(segment->file, &stat);
+        if (!err) /* a small hole can hide behind the blocks of the host's own map */
+            err = io_allocate(segment->file, 0, align_down(stat.size_bytes, IO_BLOCK));
         if (!err)
             err = io_rename(io, scratch_name(i), name);
         segments->has_spare[i] = err != 0;

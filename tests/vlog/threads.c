@@ -1,0 +1,132 @@
+/* Appenders, syncers, readers and the collector at once, on the real host. */
+#include <pthread.h>
+#include <stdio.h>
+#include <unistd.h>
+
+#include "base/host.h"
+#include "tests/vlog/workload.h"
+
+TestSuite(vlog_threads, .timeout = 120);
+
+enum { WRITERS = 3, READERS = 2, OLD_ENTRIES = 200, WRITES = 300, COLLECTIONS = 60 };
+
+struct worker {
+    pthread_t thread;
+    struct fixture *fixture;
+    atomic_bool *stop;
+    struct rng rng;
+    struct entry written[WRITES];
+    int error;
+};
+
+static void *write_and_sync(void *context)
+{
+    struct worker *worker = context;
+    struct vlog *log = worker->fixture->log;
+    for (size_t i = 0; i < WRITES && !worker->error; i++) {
+        struct entry *entry = &worker->written[i];
+        *entry = entry_random(&worker->rng);
+        entry->id = rng_next(&worker->rng);
+        int err = entry_append(log, entry, SPACE_WRITE);
+        if (!err && rng_one_in(&worker->rng, 20))
+            err = rng_one_in(&worker->rng, 4) ? vlog_vouch(log) : vlog_sync(log);
+        if (rng_one_in(&worker->rng, 100))
+            vlog_leave_segment(log);
+        worker->error = err ?: entry_read(log, entry - rng_below(&worker->rng, min_u64(i + 1, 8)));
+    }
+    return NULL;
+}
+
+static void *read_old(void *context)
+{
+    struct worker *worker = context;
+    const struct entry *entries = worker->fixture->history->entries;
+    for (size_t i = 0; !*worker->stop && !worker->error; i++) {
+        if (rng_one_in(&worker->rng, 30))
+            i += rng_below(&worker->rng, OLD_ENTRIES);
+        if (!entries[i % OLD_ENTRIES].is_dead)
+            worker->error = entry_read(worker->fixture->log, &entries[i % OLD_ENTRIES]);
+    }
+    return NULL;
+}
+
+static int count_batch(void *context, struct slice batch)
+{
+    (void)batch;
+    ++*(size_t *)context;
+    return 0;
+}
+
+static size_t reopen_and_count(struct fixture *fixture)
+{
+    size_t count = 0;
+    struct vlog_config config = {fixture->io, fixture->space, SALT, SEGMENT_BYTES, MIB, false};
+    struct vlog_replay replay = {fixture->history->checkpoint.point, count_batch, &count, NULL};
+    vlog_close(fixture->log);
+    OK(vlog_open(&config, &replay, &fixture->log, NULL));
+    return count;
+}
+
+static void run_workers(struct fixture *fixture, struct worker *workers)
+{
+    atomic_bool stop = false;
+    for (size_t i = 0; i < WRITERS + READERS; i++) {
+        workers[i] = (struct worker){.fixture = fixture, .stop = &stop};
+        workers[i].rng.state = rng_next(&fixture->rng);
+        OK(pthread_create(&workers[i].thread, NULL, i < WRITERS ? write_and_sync : read_old,
+                          &workers[i]));
+    }
+    for (int i = 0; i < COLLECTIONS; i++)
+        OK(workload_collect(fixture));
+    stop = true;
+    for (size_t i = 0; i < WRITERS + READERS; i++) {
+        OK(pthread_join(workers[i].thread, NULL));
+        OK(workers[i].error);
+    }
+}
+
+static int remove_file(void *io, const char *name)
+{
+    return io_unlink(io, name);
+}
+
+static void race(struct host_options options)
+{
+    static struct worker workers[WRITERS + READERS];
+    char path[4096];
+    snprintf(path, sizeof path, "%s/shalefs-vlog-XXXXXX", getenv("TMPDIR") ?: "/var/tmp");
+    cr_assert_not_null(mkdtemp(path));
+    struct fixture f = fixture_new(test_setting("SEED", 1));
+    simdisk_free(f.disk);
+    f.disk = NULL;
+    OK(host_open(path, &options, &f.io, NULL));
+    fixture_resume(&f);
+    for (size_t i = 0; i < OLD_ENTRIES; i++) {
+        OK(fixture_append(&f, entry_random(&f.rng), SPACE_WRITE));
+        f.history->entries[i].is_dead = i < OLD_ENTRIES / 4 || rng_one_in(&f.rng, 2);
+    }
+    vlog_leave_segment(f.log);
+    OK(fixture_checkpoint(&f));
+
+    run_workers(&f, workers);
+    OK(vlog_sync(f.log));
+    cr_assert_eq(reopen_and_count(&f), WRITERS * WRITES);
+    NO_FAULT(check_values(&f, OLD_ENTRIES));
+    for (size_t i = 0; i < WRITERS * WRITES; i++)
+        if (entry_read(f.log, &workers[i / WRITES].written[i % WRITES]) != 0)
+            cr_assert_fail("a value was lost");
+
+    OK(io_list(f.io, remove_file, f.io));
+    fixture_free(&f);
+    OK(rmdir(path));
+}
+
+Test(vlog_threads, all_see_right_bytes)
+{
+    race((struct host_options){.max_open_files = 4});
+}
+
+Test(vlog_threads, all_see_right_bytes_with_plain_buffered_calls)
+{
+    race((struct host_options){.no_uring = true, .no_direct = true});
+}
