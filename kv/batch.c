@@ -265,7 +265,10 @@ int batch_prepare(struct kv_batch *batch, size_t inline_max_bytes,
     if (ran_out_of_memory(batch))
         return -ENOMEM;
     struct batch_reader reader = reader_of_ops(&batch->ops);
-    return !batch->invalid && summarize_ops(&reader, summary_out) ? 0 : -EINVAL;
+    if (batch->invalid || !summarize_ops(&reader, summary_out))
+        return -EINVAL;
+    summary_out->is_empty = batch->ops.len == HEADER_GAP && !value_count(batch);
+    return 0;
 }
 
 static void bind_addresses(struct vlog_entry *entry)

@@ -37,6 +37,7 @@ bool batch_next_op(struct batch_reader *reader, struct batch_op *op_out);
 struct batch_summary {
     size_t entries, entry_bytes, drops;
     bool has_reserved_key;
+    bool is_empty; /* set only by batch_prepare() */
 };
 
 /* Returns -EUCLEAN if any of it cannot be decoded. */

@@ -51,6 +51,18 @@ uint64_t tree_last_client_commit_ns(struct kv *kv);
 /* Asks for a flush of everything committed so far, without waiting for it. */
 void tree_request_flush(struct kv *kv);
 
+/* For the audit: visits, once each, the values that the tree moved to the log and that no garbage
+ * run names yet, shadowed ones too. Stops with the result of `visit` if that is not 0. */
+int tree_walk_values(struct kv *kv, int (*visit)(void *context, struct vlog_range range),
+                     void *context);
+
+/* Appends the ranges dropped by batches that no table holds yet, in no order. */
+int garbage_read_unflushed(struct kv *kv, struct buf *ranges);
+
+/* Durably corrects kv_stats.value_bytes: the blobs that were not dropped, plus what
+ * tree_walk_values() visits. */
+int tree_set_value_bytes(struct kv *kv, uint64_t bytes);
+
 /* ---- From the collector ---- */
 
 struct gc;

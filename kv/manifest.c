@@ -14,7 +14,7 @@
 #define MARGIN_BYTES (64 * KIB)
 
 enum { CHECKSUM_AT = 8, LENGTH_AT = 16, HEADER_BYTES = 24 };
-enum { TABLE_MIN_BYTES = 8, ALL_COPIES = (1 << MANIFEST_COPIES) - 1 };
+enum { TABLE_MIN_BYTES = 8 };
 
 static int compare_u64(uint64_t a, uint64_t b)
 {
@@ -37,7 +37,7 @@ bool manifest_same_run(const struct manifest_table *a, const struct manifest_tab
     return compare_runs(&a->info, &b->info) == 0;
 }
 
-static int compare_tables(const void *left, const void *right)
+int manifest_order(const void *left, const void *right)
 {
     const struct manifest_table *a = left, *b = right;
     return compare_runs(&a->info, &b->info)
@@ -47,7 +47,7 @@ static int compare_tables(const void *left, const void *right)
 void manifest_sort(struct manifest *manifest)
 {
     if (manifest->table_count)
-        qsort(manifest->tables, manifest->table_count, sizeof *manifest->tables, compare_tables);
+        qsort(manifest->tables, manifest->table_count, sizeof *manifest->tables, manifest_order);
 }
 
 void manifest_free(struct manifest *manifest)
@@ -344,7 +344,7 @@ static int sync_copies(struct io *io, unsigned wanted)
 int manifest_write(const struct table_env *env, const struct manifest *manifest, unsigned stale)
 {
     int err = stale ? sync_copies(env->io, ~stale) : 0;
-    return err ?: write_copies(env, manifest, ALL_COPIES, stale);
+    return err ?: write_copies(env, manifest, MANIFEST_ALL_COPIES, stale);
 }
 
 int manifest_settle(const struct table_env *env, const struct manifest *manifest, unsigned stale)

@@ -6,7 +6,7 @@
 
 #include "kv/table.h"
 
-enum { MANIFEST_COPIES = 2 };
+enum { MANIFEST_COPIES = 2, MANIFEST_ALL_COPIES = (1 << MANIFEST_COPIES) - 1 };
 
 /* The engine's counter in a checkpoint: the bytes of blobs that were not dropped, and of values in
  * the log that some entry, even a shadowed one, still points at. */
@@ -42,6 +42,9 @@ bool manifest_same_run(const struct manifest_table *a, const struct manifest_tab
 
 /* Puts the runs in order from the newest, each by key, and then the garbage tables by number. */
 void manifest_sort(struct manifest *manifest);
+
+/* That order, for qsort() on anything that starts with a struct manifest_table. */
+int manifest_order(const void *left, const void *right);
 
 /* Frees `tables` and `storage`. */
 void manifest_free(struct manifest *manifest);

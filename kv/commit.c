@@ -1,0 +1,225 @@
+/* Commits. One writer at a time secures all that a batch needs, appends it to the log, and applies
+ * it to the active stage. Nothing can fail after the append, so memory and log always agree, and
+ * readers see a batch only when its sequence number is published, so they see all of it or none. */
+#include <errno.h>
+#include <stdlib.h>
+
+#include "kv/tree.h"
+
+enum { ENTRY_COST_BYTES = 64, PACE_SHIFT_MAX = 8 };
+
+/* ---- Stages ---- */
+
+static uint64_t stage_bytes(const struct stage *stage)
+{
+    return stage->memtable ? memtable_bytes(stage->memtable) + stage->drops.len : 0;
+}
+
+void stage_free(struct stage *stage)
+{
+    buf_free(&stage->drops);
+    buf_free(&stage->overhead);
+    *stage = (struct stage){0};
+}
+
+static bool active_is_full(const struct kv *kv)
+{
+    return kv->active.batches &&
+           (stage_bytes(&kv->active) >= kv->options.memtable_bytes ||
+            vlog_end(kv->log) >= kv->active.start + kv->options.log_span_bytes);
+}
+
+void tree_expect_flushes(struct kv *kv)
+{
+    space_expect(kv->env.space, stage_bytes(&kv->active) + stage_bytes(&kv->frozen));
+}
+
+int tree_freeze(struct kv *kv)
+{
+    struct stage *stage = &kv->active;
+    struct memtable *memtable = NULL;
+    struct view *view = view_new();
+    buf_clear(&stage->overhead);
+    int err = view ? memtable_new(kv->options.memtable_bytes, &memtable) : -ENOMEM;
+    if (!err)
+        err = vlog_mark(kv->log, &stage->checkpoint.replay, &stage->overhead);
+    if (err) {
+        memtable_unref(memtable);
+        free(view);
+        return err;
+    }
+
+    stage->checkpoint.last_seq = kv->last_seq;
+    for (unsigned i = 0; i < KV_COUNTERS; i++)
+        stage->checkpoint.counters[i] = kv->counters[i];
+    kv->frozen = *stage;
+    kv->active = (struct stage){.memtable = memtable, .start = kv->frozen.checkpoint.replay.addr};
+
+    pthread_mutex_lock(&kv->view_lock);
+    struct view_parts parts = {{memtable, kv->frozen.memtable}, kv->views.current.version};
+    views_install(&kv->views, view, parts);
+    pthread_mutex_unlock(&kv->view_lock);
+    memtable_unref(memtable);
+    return 0;
+}
+
+/* ---- Applying a batch ---- */
+
+static int reserve(struct stage *stage, const struct batch_summary *summary)
+{
+    if (!buf_grow(&stage->drops, summary->drops * sizeof(struct vlog_range))) {
+        stage->drops.failed = false;
+        return -ENOMEM;
+    }
+    return memtable_reserve(stage->memtable, summary->entries, summary->entry_bytes);
+}
+
+static void apply(struct kv *kv, struct slice batch)
+{
+    struct stage *stage = &kv->active;
+    struct batch_reader reader = batch_reader_of(batch);
+    struct batch_op op;
+    uint64_t dropped_bytes = 0;
+
+    while (batch_next_op(&reader, &op)) {
+        switch (op.kind) {
+        case BATCH_DROP:
+            buf_put(&stage->drops, &op.range, sizeof op.range);
+            dropped_bytes += op.range.len;
+            break;
+        case BATCH_ADD:
+            kv->counters[op.counter] += op.amount;
+            break;
+        case BATCH_RAISE:
+            kv->counters[op.counter] = max_u64(kv->counters[op.counter], op.amount);
+            break;
+        default:
+            memtable_add(stage->memtable, &op.entry);
+        }
+    }
+    if (dropped_bytes || reader.value_bytes) {
+        stage->dropped_bytes += dropped_bytes;
+        stage->value_delta += reader.value_bytes - dropped_bytes;
+        kv->unflushed_drop_bytes += dropped_bytes;
+        kv->value_bytes += reader.value_bytes - dropped_bytes;
+    }
+    stage->batches++;
+    kv->last_seq = reader.seq;
+}
+
+int tree_replay_batch(void *context, struct slice batch)
+{
+    struct kv *kv = context;
+    struct batch_summary summary;
+    int err = batch_summarize(batch, &summary);
+    /* A manifest that fsck rebuilt may start the replay before what its tables hold. */
+    if (err || batch_reader_of(batch).seq <= kv->last_seq)
+        return err;
+    err = reserve(&kv->active, &summary);
+    if (err)
+        return err;
+    apply(kv, batch);
+    kv->active.has_client_batches = true;
+    kv->replayed_batches++;
+    return 0;
+}
+
+/* ---- Committing ---- */
+
+/* Lets go of the write lock meanwhile. */
+static int wait_for_flush(struct kv *kv)
+{
+    pthread_mutex_unlock(&kv->write_lock);
+    io_will_block(kv->io);
+    uint64_t since_ns = io_now_ns(kv->io);
+    int err = tree_flush(kv, FLUSH_FROZEN);
+    kv->stats.stalled_ns += io_now_ns(kv->io) - since_ns;
+    pthread_mutex_lock(&kv->write_lock);
+    return err;
+}
+
+/* Two full stages are the bound on memory and on replay. The collector may overstep it, since the
+ * flush may be waiting for the room that it frees. */
+static int make_room(struct kv *kv, enum space_class class)
+{
+    int err = 0;
+    while (!err && active_is_full(kv)) {
+        if (!kv->frozen.memtable) {
+            err = tree_freeze(kv);
+            sched_wake(kv->sched, &kv->flush_job, 0);
+        } else if (class == SPACE_INTERNAL) {
+            break;
+        } else {
+            err = wait_for_flush(kv);
+        }
+    }
+    return err;
+}
+
+static int append(struct kv *kv, struct kv_batch *batch, const struct batch_summary *summary,
+                  enum space_class class)
+{
+    int err = make_room(kv, class) ?: space_admit(kv->env.space, class);
+    if (!err)
+        err = reserve(&kv->active, summary);
+    if (err)
+        return err;
+    struct batch_entry sealed = batch_seal(batch, kv->last_seq + 1);
+    err = vlog_append(kv->log, &sealed.entry, class);
+    if (err)
+        return err;
+
+    apply(kv, sealed.entry.batch);
+    kv->stats.batches++;
+    kv->active.has_client_batches |= class != SPACE_INTERNAL;
+    tree_expect_flushes(kv);
+    timer_note_commit(kv, class != SPACE_INTERNAL);
+    if (kv->active.dropped_bytes >= kv->options.log_span_bytes && !kv->flush_is_wanted)
+        tree_request_flush(kv);
+    return 0;
+}
+
+/* Once level 0 has piled up, each further run halves what writers may add for each step of
+ * compaction. So they slow down by degrees, and are never stopped outright. */
+static bool must_help(struct kv *kv, const struct batch_summary *summary)
+{
+    uint64_t runs = kv->level0_runs, tolerated = 2 * (uint64_t)kv->options.level0_runs;
+    if (runs <= tolerated)
+        return false;
+    kv->unpaced_bytes += summary->entry_bytes + summary->entries * ENTRY_COST_BYTES;
+    if (kv->unpaced_bytes < kv->options.memtable_bytes >> min_u64(runs - tolerated, PACE_SHIFT_MAX))
+        return false;
+    kv->unpaced_bytes = 0;
+    return true;
+}
+
+int kv_commit(struct kv *kv, struct kv_batch *batch, enum space_class class)
+{
+    bool by_client = class != SPACE_INTERNAL;
+    struct batch_summary summary;
+    int err = tree_check_writable(kv);
+    if (!err)
+        err = batch_prepare(batch, by_client ? kv->options.inline_max_bytes : SIZE_MAX, &summary);
+    if (err || summary.is_empty)
+        return err;
+    if (by_client && summary.has_reserved_key)
+        return -EINVAL;
+
+    pthread_mutex_lock(&kv->write_lock);
+    err = append(kv, batch, &summary, class);
+    bool helps = !err && by_client && must_help(kv, &summary);
+    pthread_mutex_unlock(&kv->write_lock);
+    if (helps)
+        compactor_help(kv);
+    return err;
+}
+
+size_t kv_max_batch_bytes(const struct kv *kv)
+{
+    return vlog_max_entry_bytes(kv->log);
+}
+
+int kv_sync(struct kv *kv)
+{
+    return kv->options.read_only ? 0 : vlog_sync(kv->log);
+}

@@ -1,0 +1,165 @@
+/* The tree's side of collecting garbage: the published runs, the readers' epochs, and what the
+ * audit needs. A run is seen here only through a version, so only once the manifest that names it
+ * is durable. */
+#include <errno.h>
+
+#include "kv/tree.h"
+
+/* The place of the first garbage table whose number is not below `number`. */
+static size_t search_garbage(const struct version *version, uint64_t number)
+{
+    size_t at = version->first_garbage;
+    while (at < version->manifest.table_count && version_table(version, at)->info.number < number)
+        at++;
+    return at;
+}
+
+static uint64_t number_at(const struct version *version, size_t at)
+{
+    return at < version->manifest.table_count ? version_table(version, at)->info.number : 0;
+}
+
+static struct tree_file *find_garbage(const struct version *version, uint64_t number)
+{
+    size_t at = search_garbage(version, number);
+    return number && number_at(version, at) == number ? version->files[at] : NULL;
+}
+
+void garbage_backlog(struct kv *kv, struct garbage_backlog *backlog_out)
+{
+    /* Read first, so that a flush meanwhile counts its bytes twice rather than not at all. */
+    *backlog_out = (struct garbage_backlog){.unflushed_bytes = kv->unflushed_drop_bytes};
+    struct version *version = tree_hold_version(kv);
+    backlog_out->oldest_file = number_at(version, version->first_garbage);
+    for (size_t at = version->first_garbage; at < version->manifest.table_count; at++) {
+        backlog_out->files++;
+        backlog_out->bytes += version_table(version, at)->dead_bytes;
+    }
+    version_unref(version);
+}
+
+uint64_t garbage_next_file(struct kv *kv, uint64_t file)
+{
+    struct version *version = tree_hold_version(kv);
+    uint64_t next = number_at(version, search_garbage(version, file + 1));
+    version_unref(version);
+    return next;
+}
+
+int garbage_read(struct kv *kv, uint64_t file, struct buf *ranges)
+{
+    struct version *version = tree_hold_version(kv);
+    struct tree_file *found = find_garbage(version, file);
+    int err = found ? table_read_ranges(found->table, ranges) : -ENOENT;
+    version_unref(version);
+    return err;
+}
+
+int garbage_retire(struct kv *kv, const uint64_t *files, size_t count)
+{
+    int err = tree_check_writable(kv) ?: vlog_sync(kv->log);
+    if (err || !count)
+        return err;
+
+    struct tree_edit edit = {0};
+    struct version *version = tree_hold_version(kv);
+    for (size_t i = 0; i < count; i++) {
+        struct tree_file *found = find_garbage(version, files[i]);
+        if (found)
+            edit_remove(&edit, found);
+    }
+    version_unref(version);
+    err = tree_publish(kv, &edit);
+    edit_free(&edit);
+    files_sweep(&kv->files);
+    if (!err && kv->compaction_paused_until_ns)
+        compactor_wake(kv);
+    return err;
+}
+
+void garbage_start_epoch(struct kv *kv)
+{
+    pthread_mutex_lock(&kv->view_lock);
+    epoch_start(&kv->epochs);
+    pthread_mutex_unlock(&kv->view_lock);
+}
+
+bool garbage_is_drained(struct kv *kv)
+{
+    pthread_mutex_lock(&kv->view_lock);
+    bool drained = epoch_is_drained(&kv->epochs);
+    pthread_mutex_unlock(&kv->view_lock);
+    return drained;
+}
+
+struct tree_parts tree_parts(struct kv *kv)
+{
+    return (struct tree_parts){kv->io, kv->sched, kv->env.space, &kv->options};
+}
+
+vlog_addr tree_replay_addr(struct kv *kv)
+{
+    struct version *version = tree_hold_version(kv);
+    vlog_addr addr = version->manifest.checkpoint.replay.addr;
+    version_unref(version);
+    return addr;
+}
+
+uint64_t tree_last_client_commit_ns(struct kv *kv)
+{
+    return kv->last_client_commit_ns;
+}
+
+struct gc *tree_gc(struct kv *kv)
+{
+    return kv->gc;
+}
+
+/* ---- For the audit ---- */
+
+/* Frees the cursor. */
+static int walk_cursor(struct cursor *cursor, int (*visit)(void *context, struct vlog_range range),
+                       void *context)
+{
+    const struct entry *entry = &cursor->entry;
+    int err = 0;
+    for (cursor_seek(cursor, slice_of(NULL, 0)); !err && cursor->valid; cursor_next(cursor))
+        if (entry->kind == ENTRY_POINTER)
+            err = visit(context, (struct vlog_range){entry->pointer.addr, entry->pointer.len});
+    err = err ?: cursor->err;
+    cursor_free(cursor);
+    return err;
+}
+
+int tree_walk_values(struct kv *kv, int (*visit)(void *context, struct vlog_range range),
+                     void *context)
+{
+    struct view_hold hold = view_acquire(&kv->views);
+    const struct version *version = hold.parts.version;
+    struct cursor *cursor;
+    int err = 0;
+    for (unsigned i = 0; !err && i < VIEW_MEMTABLES && hold.parts.memtables[i]; i++)
+        err = memtable_cursor_new(hold.parts.memtables[i], &cursor)
+                  ?: walk_cursor(cursor, visit, context);
+    for (size_t i = 0; !err && i < version->run_count; i++)
+        err = run_cursor_new(version, version->runs[i], TABLE_STREAMED, &cursor)
+                  ?: walk_cursor(cursor, visit, context);
+    view_release(&hold);
+    return err;
+}
+
+int garbage_read_unflushed(struct kv *kv, struct buf *ranges)
+{
+    pthread_mutex_lock(&kv->write_lock);
+    buf_put(ranges, kv->frozen.drops.data, kv->frozen.drops.len);
+    buf_put(ranges, kv->active.drops.data, kv->active.drops.len);
+    pthread_mutex_unlock(&kv->write_lock);
+    return ranges->failed ? -ENOMEM : 0;
+}
+
+int tree_set_value_bytes(struct kv *kv, uint64_t bytes)
+{
+    /* The correction is relative, so the batches that it builds on must be durable. */
+    return kv_sync(kv)
+               ?: tree_publish(kv, &(struct tree_edit){.value_delta = bytes - kv->value_bytes});
+}

@@ -1,0 +1,281 @@
+/* Opening and closing. An open reads the manifest and the log's tail, and no table. What it replays
+ * stays in memory until a flush can run, so it needs no room. It builds only on what it has made
+ * durable, since the process before it may have been killed between a write and its sync. */
+#include <errno.h>
+#include <stdlib.h>
+
+#include "kv/tree.h"
+
+#define DEFAULT_MEMORY_BYTES (224 * MIB)
+#define DEFAULT_LOG_SPAN_BYTES (128 * MIB)
+#define MEMTABLE_MIN_BYTES (64 * KIB)
+#define MEMTABLE_MAX_BYTES (48 * MIB) /* two must replay in well under 2 s */
+
+enum {
+    DEFAULT_INLINE_MAX_BYTES = 1280,
+    DEFAULT_LEVEL0_RUNS = 4,
+    /* One each for two memtables and the log, three for the cache, and one for tables in writing.
+     */
+    MEMORY_SHARES = 7,
+    CACHE_SHARES = 3,
+    /* The reserve must cover the memtables, and the log past the replay point cannot be collected.
+     */
+    CAP_PER_MEMTABLE = 32,
+    CAP_PER_LOG_SPAN = 8,
+};
+
+static struct kv_options with_defaults(struct kv_options options, const struct super *super)
+{
+    uint64_t room = super->cap_bytes ?: UINT64_MAX;
+    options.memory_bytes = options.memory_bytes ?: DEFAULT_MEMORY_BYTES;
+    uint64_t memtable = min_u64(options.memory_bytes / MEMORY_SHARES, room / CAP_PER_MEMTABLE);
+    memtable = min_u64(max_u64(memtable, MEMTABLE_MIN_BYTES), MEMTABLE_MAX_BYTES);
+
+    options.memtable_bytes = options.memtable_bytes ?: memtable;
+    options.inline_max_bytes = options.inline_max_bytes ?: DEFAULT_INLINE_MAX_BYTES;
+    options.log_span_bytes =
+        options.log_span_bytes ?: min_u64(DEFAULT_LOG_SPAN_BYTES, room / CAP_PER_LOG_SPAN);
+    options.level1_bytes = options.level1_bytes ?: 2 * max_u64(memtable, super->unit_bytes);
+    options.level0_runs = options.level0_runs ?: DEFAULT_LEVEL0_RUNS;
+    return options;
+}
+
+/* ---- The struct and its jobs ---- */
+
+static struct kv *tree_new(struct io *io, struct sched *sched, const struct super *super,
+                           const struct kv_options *options)
+{
+    struct kv *kv = aligned_alloc(_Alignof(struct kv), sizeof *kv);
+    if (!kv)
+        return NULL;
+    *kv = (struct kv){
+        .io = io,
+        .sched = sched,
+        .super = *super,
+        .options = with_defaults(*options, super),
+        .env = {.io = io, .salt = super->salt, .unit_bytes = super->unit_bytes},
+        .timer_job = {.class = JOB_COMMIT, .step = timer_step},
+        .flush_job = {.class = JOB_FLUSH, .step = flush_step},
+        .level0_job = {.class = JOB_LEVEL0, .step = compactor_step},
+        .deep_job = {.class = JOB_DEEP, .step = compactor_step},
+    };
+    views_init(&kv->views);
+    files_init(&kv->files, &kv->env, sched);
+    pthread_mutex_init(&kv->write_lock, NULL);
+    pthread_mutex_init(&kv->flush_lock, NULL);
+    pthread_mutex_init(&kv->compaction_lock, NULL);
+    pthread_mutex_init(&kv->manifest_lock, NULL);
+    pthread_mutex_init(&kv->view_lock, NULL);
+    pthread_cond_init(&kv->compaction_turn_ended, NULL);
+    return kv;
+}
+
+static void for_each_job(struct kv *kv, void (*change)(struct sched *sched, struct sched_job *job))
+{
+    change(kv->sched, &kv->timer_job);
+    change(kv->sched, &kv->flush_job);
+    change(kv->sched, &kv->level0_job);
+    change(kv->sched, &kv->deep_job);
+}
+
+static void tree_free(struct kv *kv)
+{
+    views_destroy(&kv->views);
+    files_destroy(&kv->files);
+    stage_free(&kv->active);
+    stage_free(&kv->frozen);
+    vlog_close(kv->log);
+    cache_free(kv->env.cache);
+    space_close(kv->env.space);
+    pthread_mutex_destroy(&kv->write_lock);
+    pthread_mutex_destroy(&kv->flush_lock);
+    pthread_mutex_destroy(&kv->compaction_lock);
+    pthread_mutex_destroy(&kv->manifest_lock);
+    pthread_mutex_destroy(&kv->view_lock);
+    pthread_cond_destroy(&kv->compaction_turn_ended);
+    free(kv);
+}
+
+/* ---- Tables that no manifest names ---- */
+
+struct census {
+    struct kv *kv;
+    uint64_t *named; /* the keys of the manifest's tables, sorted */
+    size_t named_count, named_found;
+    struct buf strays; /* as struct table_name */
+};
+
+static uint64_t file_key(enum table_kind kind, uint64_t number)
+{
+    return number * TABLE_KINDS + kind;
+}
+
+static int compare_keys(const void *left, const void *right)
+{
+    uint64_t a = *(const uint64_t *)left, b = *(const uint64_t *)right;
+    return (a > b) - (a < b);
+}
+
+static int count_table(void *context, const char *name)
+{
+    struct census *census = context;
+    enum table_kind kind;
+    uint64_t number;
+    if (!table_parse_name(name, &kind, &number) || number > INT64_MAX / TABLE_KINDS)
+        return 0;
+    census->kv->next_file = max_u64(census->kv->next_file, number + 1);
+    uint64_t key = file_key(kind, number);
+    if (bsearch(&key, census->named, census->named_count, sizeof key, compare_keys)) {
+        census->named_found++;
+        return 0;
+    }
+    struct table_name stray = table_name(kind, number);
+    buf_put(&census->strays, &stray, sizeof stray);
+    return census->strays.failed ? -ENOMEM : 0;
+}
+
+static int remove_strays(struct kv *kv, const struct manifest *manifest)
+{
+    struct census census = {.kv = kv, .named_count = manifest->table_count};
+    census.named = calloc(census.named_count + 1, sizeof *census.named);
+    if (!census.named)
+        return -ENOMEM;
+    for (size_t at = 0; at < census.named_count; at++)
+        census.named[at] =
+            file_key(manifest->tables[at].info.kind, manifest->tables[at].info.number);
+    qsort(census.named, census.named_count, sizeof *census.named, compare_keys);
+
+    int err = io_list(kv->io, count_table, &census);
+    if (!err && census.named_found < census.named_count) {
+        /* The manifest may be an old one put back, and then the strays are the only data. */
+        msg_send(io_messages(kv->io), MSG_ERROR,
+                 "%zu of the store's tables are missing; unmount and run fsck.shalefs",
+                 census.named_count - census.named_found);
+        census.strays.len = 0;
+    }
+    for (size_t at = 0; !err && at < census.strays.len; at += sizeof(struct table_name))
+        err = space_remove(kv->env.space, (const char *)census.strays.data + at);
+    buf_free(&census.strays);
+    free(census.named);
+    return err;
+}
+
+/* ---- Opening ---- */
+
+/* Takes over the manifest. */
+static int install_first_view(struct kv *kv, struct manifest *manifest)
+{
+    const struct checkpoint *checkpoint = &manifest->checkpoint;
+    kv->next_file = manifest->file_limit;
+    kv->last_seq = checkpoint->last_seq;
+    kv->value_bytes = checkpoint->counters[COUNTER_VALUE_BYTES];
+    for (unsigned i = 0; i < KV_COUNTERS; i++)
+        kv->counters[i] = checkpoint->counters[i];
+    kv->active.start = checkpoint->replay.addr;
+
+    struct view_parts parts = {0};
+    int err = version_open(manifest, &kv->files, &parts.version)
+                  ?: memtable_new(kv->options.memtable_bytes, &parts.memtables[VIEW_ACTIVE]);
+    struct view *view = err ? NULL : view_new();
+    if (view) {
+        views_install(&kv->views, view, parts);
+        kv->active.memtable = parts.memtables[VIEW_ACTIVE];
+        kv->level0_runs = parts.version->level0_runs;
+    }
+    memtable_unref(parts.memtables[VIEW_ACTIVE]);
+    version_unref(parts.version);
+    return view ? 0 : err ?: -ENOMEM;
+}
+
+static int replay_log(struct kv *kv, struct vlog_point from, struct why *why)
+{
+    struct vlog_config config = {.io = kv->io,
+                                 .space = kv->env.space,
+                                 .salt = kv->super.salt,
+                                 .segment_bytes = kv->super.segment_bytes,
+                                 .memory_bytes = kv->options.memory_bytes / MEMORY_SHARES,
+                                 .read_only = kv->options.read_only};
+    struct vlog_replay replay = {.from = from, .batch = tree_replay_batch, .context = kv};
+    return vlog_open(&config, &replay, &kv->log, why);
+}
+
+static int explain(struct why *why, int err)
+{
+    return err ? why_set(why, err, "cannot open the store: %s", strerror(-err)) : 0;
+}
+
+static int recover(struct kv *kv, struct why *why)
+{
+    bool writable = !kv->options.read_only;
+    struct manifest loaded;
+    unsigned stale;
+    int err = manifest_read(kv->io, kv->super.salt, &loaded, &stale, why);
+    if (err)
+        return err;
+
+    struct space_config space = tree_space_config(&kv->super, !writable);
+    err = cache_new(kv->options.memory_bytes / MEMORY_SHARES * CACHE_SHARES, &kv->env.cache)
+              ?: space_open(kv->io, &space, &kv->env.space);
+    if (err)
+        manifest_free(&loaded);
+    else
+        err = install_first_view(kv, &loaded);
+    if (err)
+        return explain(why, err);
+
+    const struct manifest *manifest = &kv->views.current.version->manifest;
+    err = replay_log(kv, manifest->checkpoint.replay, why);
+    if (err || !writable)
+        return err;
+    tree_expect_flushes(kv);
+    return explain(why, manifest_settle(&kv->env, manifest, stale) ?: remove_strays(kv, manifest));
+}
+
+int kv_open(struct io *io, struct sched *sched, const struct kv_options *options,
+            struct kv **kv_out, struct why *why)
+{
+    struct super super;
+    unsigned damaged_copies;
+    int err = super_read(io, !options->read_only, &super, &damaged_copies, why);
+    if (err)
+        return err;
+    if (damaged_copies)
+        msg_send(io_messages(io), MSG_WARNING,
+                 "one copy of the superblock is damaged; fsck.shalefs -p mends it");
+
+    struct kv *kv = tree_new(io, sched, &super, options);
+    if (!kv)
+        return explain(why, -ENOMEM);
+    for_each_job(kv, sched_add);
+    err = recover(kv, why) ?: explain(why, gc_open(kv, &kv->gc));
+    if (err) {
+        for_each_job(kv, sched_remove);
+        tree_free(kv);
+        return err;
+    }
+    if (!options->read_only)
+        timer_start(kv);
+    *kv_out = kv;
+    return 0;
+}
+
+/* ---- Closing ---- */
+
+static int make_durable(struct kv *kv)
+{
+    int err = vlog_sync(kv->log);
+    /* If there is no room for a flush, the log keeps everything until the next open. */
+    if (!err && tree_flush(kv, FLUSH_ALL))
+        (void)vlog_vouch(kv->log);
+    return err ?: io_has_failed(kv->io) ? -EIO : 0;
+}
+
+int kv_close(struct kv *kv)
+{
+    for_each_job(kv, sched_remove); /* they notify the collector */
+    gc_close(kv->gc);
+    kv->gc = NULL;
+    int err = kv->options.read_only ? 0 : make_durable(kv);
+    tree_free(kv);
+    return err;
+}

@@ -1,0 +1,122 @@
+/* Cuts sorted entries and dead ranges into tables of at most one unit, and lists them in an edit.
+ */
+#include "kv/output.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+static int start_writer(struct output *output, enum table_kind kind)
+{
+    table_writer_free(output->writer);
+    output->writer = NULL;
+    output->kind = kind;
+    return table_writer_new(&output->kv->env, kind, &output->writer);
+}
+
+/* The header tells fsck who made the table, and only a flush writes level 0 there. The manifest
+ * tells where it lies in the tree. */
+static int write_table(struct output *output, bool ends_run, struct tree_file *file)
+{
+    struct table_info label = {.level = output->into.level ?: !output->is_flush,
+                               .part = output->tables[output->kind],
+                               .ends_run = ends_run};
+    int err = tree_new_number(output->kv, &label.number);
+    if (err)
+        return err;
+    output->first_number = output->first_number ?: label.number;
+    label.run = output->first_number;
+    err = table_writer_finish(output->writer, &label, &output->checkpoint, &file->table);
+    if (err)
+        return err;
+
+    struct manifest_table table = {.info = *table_info(file->table),
+                                   .dead_bytes = output->dead_bytes};
+    if (output->kind == TABLE_KEYS && !output->is_flush && !output->into.level) {
+        table.info.level = 0;
+        table.info.run = output->into.id;
+    }
+    edit_list(&output->edit, file, &table);
+    output->tables[output->kind]++;
+    output->written_bytes += table.info.size_bytes;
+    output->dead_bytes = 0;
+    return 0;
+}
+
+static int finish_table(struct output *output, bool ends_run)
+{
+    if (!output->writer || !table_writer_bytes(output->writer))
+        return 0;
+    struct tree_file *file = file_new(&output->kv->files);
+    int err = file ? write_table(output, ends_run, file) : -ENOMEM;
+    file_unref(file);
+    return err;
+}
+
+int output_add(struct output *output, const struct entry *entry, bool may_start_table)
+{
+    int err = output->writer ? 0 : start_writer(output, TABLE_KEYS);
+    if (!err)
+        err = table_writer_add(output->writer, entry);
+    if (err == -EFBIG && may_start_table)
+        err = finish_table(output, false) ?: table_writer_add(output->writer, entry);
+    return err;
+}
+
+void output_drop(struct output *output, const struct entry *entry)
+{
+    if (entry->kind != ENTRY_POINTER)
+        return;
+    struct vlog_range range = {entry->pointer.addr, entry->pointer.len};
+    buf_put(&output->dead, &range, sizeof range);
+    output->edit.value_delta -= range.len;
+}
+
+/* ---- The garbage run ---- */
+
+static int compare_ranges(const void *left, const void *right)
+{
+    const struct vlog_range *a = left, *b = right;
+    return (a->addr > b->addr) - (a->addr < b->addr);
+}
+
+static int add_range(struct output *output, struct vlog_range range)
+{
+    int err = table_writer_add_range(output->writer, range);
+    if (err == -EFBIG)
+        err = finish_table(output, false) ?: table_writer_add_range(output->writer, range);
+    output->dead_bytes += range.len;
+    return err;
+}
+
+static int write_garbage(struct output *output)
+{
+    struct vlog_range *ranges = (struct vlog_range *)(void *)output->dead.data;
+    size_t count = output->dead.len / sizeof *ranges;
+    if (!count)
+        return 0;
+    qsort(ranges, count, sizeof *ranges, compare_ranges);
+
+    int err = start_writer(output, TABLE_GARBAGE);
+    for (size_t i = 0; !err && i < count;) {
+        vlog_addr start = ranges[i].addr, end = start;
+        for (; i < count && ranges[i].addr <= end; i++)
+            end = max_u64(end, ranges[i].addr + ranges[i].len);
+        err = add_range(output, (struct vlog_range){start, end - start});
+    }
+    return err ?: finish_table(output, true);
+}
+
+int output_publish(struct output *output)
+{
+    if (output->dead.failed)
+        return -ENOMEM;
+    int err = finish_table(output, true) ?: write_garbage(output);
+    return err ?: tree_publish(output->kv, &output->edit);
+}
+
+void output_free(struct output *output)
+{
+    table_writer_free(output->writer);
+    buf_free(&output->dead);
+    edit_free(&output->edit);
+}

@@ -1,0 +1,35 @@
+/* Inside kv: what a flush or a step of compaction writes: tables for one sorted run, and a garbage
+ * run with the bytes of the log that it kills. Nothing shows until the edit is published. */
+#pragma once
+
+#include "kv/tree.h"
+
+struct output {
+    /* Set by the caller, and all the rest zero. */
+    struct kv *kv;
+    struct run into;              /* its level, and its id if that is 0 and the run exists */
+    bool is_flush;                /* starts a new run in level 0 */
+    struct checkpoint checkpoint; /* for the tables' headers */
+
+    struct tree_edit edit;
+    struct buf dead; /* as struct vlog_range, in any order */
+    uint32_t tables[TABLE_KINDS];
+    uint64_t written_bytes;
+
+    struct table_writer *writer; /* private from here on */
+    enum table_kind kind;
+    uint64_t first_number, dead_bytes;
+};
+
+/* Entries come in order. If this one does not fit and `may_start_table` is false, returns -EFBIG
+ * with nothing added; output_publish() will write the full table. */
+int output_add(struct output *output, const struct entry *entry, bool may_start_table);
+
+/* For an entry that is left out: if its value lies in the log, that dies. */
+void output_drop(struct output *output, const struct entry *entry);
+
+/* Writes what is still in memory, and publishes the edit. */
+int output_publish(struct output *output);
+
+/* What was not published becomes ready for files_sweep(). */
+void output_free(struct output *output);

@@ -1,0 +1,171 @@
+/* Inside kv: the state of an open tree, and what its files call in one another.
+ *
+ *   commit.c    batch -> log -> the active stage; freezes a stage that is full
+ *   timer.c     syncs soon after a commit, and notices idleness
+ *   flush.c     the frozen stage -> a run in level 0 and a garbage run
+ *   pick.c      what to compact; compact.c does one step of it, and compactor.c says when
+ *   publish.c   new tables -> the manifest -> the readers' view
+ *
+ * Whoever must wait for a flush or a compaction does that work in their own thread, under the same
+ * lock as the job, so nobody depends on a background thread being free.
+ *
+ * Locks are taken in this order: flush or compaction, then write or manifest, then view. */
+#pragma once
+
+#include "kv/batch_codec.h"
+#include "kv/epoch.h"
+#include "kv/garbage.h"
+#include "kv/view.h"
+
+/* The batches of one stretch of the log, which one flush moves into tables. */
+struct stage {
+    struct memtable *memtable; /* held by the view */
+    struct buf drops;          /* as struct vlog_range */
+    vlog_addr start;
+    uint64_t batches, dropped_bytes;
+    uint64_t value_delta; /* what it adds to COUNTER_VALUE_BYTES, modulo 2^64 */
+    bool has_client_batches;
+
+    /* Set as it is frozen. */
+    struct checkpoint checkpoint;
+    struct buf overhead;
+};
+
+/* A merge of the runs of level 0 that have ids in (into_run, newest_run]. It takes many steps, and
+ * leaves out later runs so that it ends. */
+struct level0_merge {
+    uint64_t newest_run;
+    uint64_t into_run; /* 0 for level 1 */
+};
+
+struct kv {
+    struct views views;
+    struct epochs epochs;
+
+    /* Fixed while it is open. */
+    struct io *io;
+    struct sched *sched;
+    struct super super;
+    struct kv_options options; /* with the defaults filled in */
+    struct table_env env;
+    struct tree_files files;
+    struct vlog *log;
+    struct gc *gc;
+    uint64_t replayed_batches;
+
+    pthread_mutex_t write_lock;
+    struct stage active;
+    struct stage frozen; /* if it has a memtable; the flush reads it under its own lock */
+    uint64_t unpaced_bytes;
+    bool has_unsynced, awaits_idleness;
+
+    /* Changed under the write lock and read under none. */
+    _Atomic uint64_t last_seq, counters[KV_COUNTERS];
+    _Atomic uint64_t last_client_commit_ns, unflushed_drop_bytes;
+    atomic_bool is_idle;
+
+    struct sched_job timer_job;
+    bool owes_vouch;
+
+    pthread_mutex_t flush_lock;
+    struct sched_job flush_job;
+    atomic_bool flush_is_wanted; /* of the active stage too */
+    uint64_t flush_retry_ns;
+
+    pthread_mutex_t compaction_lock;
+    struct sched_job level0_job, deep_job;
+    struct level0_merge level0_merge;
+    uint64_t compaction_retry_ns;
+    _Atomic uint64_t compaction_paused_until_ns;
+
+    pthread_mutex_t manifest_lock;
+    uint64_t next_file;
+    _Atomic uint64_t value_bytes; /* commits change it too */
+    _Atomic size_t level0_runs;
+
+    pthread_mutex_t view_lock; /* never held over I/O; guards views.current and the next two */
+    pthread_cond_t compaction_turn_ended;
+    uint64_t compaction_turns;
+
+    struct {
+        _Atomic uint64_t batches, flushes, compactions, flushed_bytes, compacted_bytes, stalled_ns;
+    } stats;
+};
+
+/* ---- commit.c ---- */
+
+/* For vlog_open(); the context is the tree. */
+int tree_replay_batch(void *context, struct slice batch);
+
+/* These need the write lock. To freeze there must be no frozen stage; an error changes nothing. */
+int tree_freeze(struct kv *kv);
+void tree_expect_flushes(struct kv *kv);
+
+void stage_free(struct stage *stage);
+
+/* ---- timer.c ---- */
+
+/* After a commit, under the write lock. */
+void timer_note_commit(struct kv *kv, bool by_client);
+
+/* At the end of opening: an open counts as activity, so nothing is written at once. */
+void timer_start(struct kv *kv);
+uint64_t timer_step(struct sched_job *job);
+
+/* The delay before another try of work that failed, which grows with each failure. */
+uint64_t timer_back_off(struct kv *kv, uint64_t *delay_ns);
+
+/* ---- flush.c ---- */
+
+enum flush_scope { FLUSH_FROZEN, FLUSH_ALL };
+
+/* An error leaves the tree as it was. */
+int tree_flush(struct kv *kv, enum flush_scope scope);
+uint64_t flush_step(struct sched_job *job);
+
+/* ---- compactor.c ---- */
+
+/* There may be something new to compact, or new room for it. */
+void compactor_wake(struct kv *kv);
+
+/* For a writer that is outrunning compaction: runs a step, or waits for the one that is running. */
+void compactor_help(struct kv *kv);
+uint64_t compactor_step(struct sched_job *job);
+
+/* ---- publish.c ---- */
+
+/* Changes to the tree that take effect together. All zero is an empty one. */
+struct tree_edit {
+    struct buf changes;          /* as struct table_change, each with a reference to its file */
+    const struct stage *flushed; /* the frozen stage, if the new tables replace it */
+    uint64_t value_delta;        /* to COUNTER_VALUE_BYTES, modulo 2^64 */
+    bool has_new_files;
+};
+
+/* If memory runs out here, tree_publish() says so. Keys are borrowed until then. */
+void edit_list(struct tree_edit *edit, struct tree_file *file, const struct manifest_table *table);
+void edit_remove(struct tree_edit *edit, struct tree_file *file);
+
+/* New files that were not published become ready for files_sweep(). */
+void edit_free(struct tree_edit *edit);
+
+/* Makes the edit durable, and then shows it to readers. */
+int tree_publish(struct kv *kv, const struct tree_edit *edit);
+
+/* Gives a number for a file or a run, which has never been used, even by a process that crashed. */
+int tree_new_number(struct kv *kv, uint64_t *number_out);
+
+/* Release it with version_unref(). */
+struct version *tree_hold_version(struct kv *kv);
+
+/* -EROFS if the tree cannot be changed. */
+int tree_check_writable(const struct kv *kv);
+
+/* ---- read.c ---- */
+
+/* Replaces the contents of `value_out` with a value from the log. The caller is in an epoch. */
+int tree_read_value(struct kv *kv, struct value_pointer pointer, struct buf *value_out);
+
+/* ---- format.c ---- */
+
+struct space_config tree_space_config(const struct super *super, bool read_only);

@@ -1,0 +1,77 @@
+/* Views are counted in two steps: the holds taken through each shard, and the shards that still
+ * have any. A shard that offers the view counts as one hold. */
+#include "kv/view.h"
+
+#include <stdlib.h>
+
+struct view {
+    struct view_parts parts;
+    atomic_uint shards_in_use;
+    struct {
+        _Alignas(CACHE_LINE_BYTES) atomic_uint holds;
+    } shards[SHARDS];
+};
+
+struct view *view_new(void)
+{
+    return aligned_alloc(_Alignof(struct view), sizeof(struct view));
+}
+
+static void drop_hold(struct view *view, unsigned shard)
+{
+    if (!view || --view->shards[shard].holds || --view->shards_in_use)
+        return;
+    for (unsigned i = 0; i < VIEW_MEMTABLES; i++)
+        memtable_unref(view->parts.memtables[i]);
+    version_unref(view->parts.version);
+    free(view);
+}
+
+void views_init(struct views *views)
+{
+    *views = (struct views){0};
+    for (unsigned shard = 0; shard < SHARDS; shard++)
+        pthread_mutex_init(&views->shards[shard].lock, NULL);
+}
+
+void views_destroy(struct views *views)
+{
+    for (unsigned shard = 0; shard < SHARDS; shard++) {
+        drop_hold(views->shards[shard].view, shard);
+        pthread_mutex_destroy(&views->shards[shard].lock);
+    }
+}
+
+void views_install(struct views *views, struct view *view, struct view_parts parts)
+{
+    *view = (struct view){.parts = parts, .shards_in_use = SHARDS};
+    for (unsigned i = 0; i < VIEW_MEMTABLES; i++)
+        if (parts.memtables[i])
+            memtable_ref(parts.memtables[i]);
+    version_ref(parts.version);
+    views->current = parts;
+
+    for (unsigned shard = 0; shard < SHARDS; shard++) {
+        view->shards[shard].holds = 1;
+        pthread_mutex_lock(&views->shards[shard].lock);
+        struct view *old = views->shards[shard].view;
+        views->shards[shard].view = view;
+        pthread_mutex_unlock(&views->shards[shard].lock);
+        drop_hold(old, shard);
+    }
+}
+
+struct view_hold view_acquire(struct views *views)
+{
+    unsigned shard = shard_of_thread();
+    pthread_mutex_lock(&views->shards[shard].lock);
+    struct view *view = views->shards[shard].view;
+    view->shards[shard].holds++;
+    pthread_mutex_unlock(&views->shards[shard].lock);
+    return (struct view_hold){view->parts, view, shard};
+}
+
+void view_release(const struct view_hold *hold)
+{
+    drop_hold(hold->view, hold->shard);
+}

@@ -1,0 +1,43 @@
+/* Inside kv: a view is all that a reader needs: the memtables and the version of one moment.
+ * Readers take it through their own shard, so they share no lock and no counter. */
+#pragma once
+
+#include "kv/memtable.h"
+#include "kv/shard.h"
+#include "kv/version.h"
+
+enum { VIEW_ACTIVE, VIEW_FROZEN, VIEW_MEMTABLES };
+
+struct view_parts {
+    struct memtable *memtables[VIEW_MEMTABLES]; /* the frozen one may be NULL */
+    struct version *version;
+};
+
+struct view;
+
+struct views {
+    struct {
+        _Alignas(CACHE_LINE_BYTES) pthread_mutex_t lock;
+        struct view *view;
+    } shards[SHARDS];
+    struct view_parts current; /* for whoever may install */
+};
+
+void views_init(struct views *views);
+void views_destroy(struct views *views);
+
+/* Made ahead, so that installing cannot fail. One that goes unused is released with free(). */
+struct view *view_new(void);
+
+/* Has `view` show `parts`, on which it takes references. One thread at a time. */
+void views_install(struct views *views, struct view *view, struct view_parts parts);
+
+struct view_hold {
+    struct view_parts parts;
+    struct view *view;
+    unsigned shard;
+};
+
+/* Thread-safe, and any thread may release the hold. */
+struct view_hold view_acquire(struct views *views);
+void view_release(const struct view_hold *hold);
