@@ -1,20 +1,23 @@
-/* The checker as a library, so that tests can run it on a simulated disk. */
+/* The checker as a library, so that tests can run it on a simulated disk. It starts no thread, so
+ * the same store gives the same findings. What a crash leaves is never a problem. */
 #pragma once
 
 #include "base/io.h"
 
 enum fsck_mode {
     FSCK_CHECK, /* changes nothing */
-    FSCK_PREEN, /* makes the repairs that lose nothing */
+    FSCK_PREEN, /* makes the repairs that lose nothing, up to the first that would */
     FSCK_REPAIR,
 };
 
 struct fsck_options {
     enum fsck_mode mode;
-    bool data;              /* also read and verify all contents */
-    uint64_t memory_bytes;  /* 0 for the default */
-    struct msg_sink report; /* one line for each problem, repair and loss */
+    bool data;                     /* also read and verify all contents */
+    uint64_t memory_bytes;         /* 0 for the default */
+    uint32_t owner_uid, owner_gid; /* of a root directory that has to be made again */
+    struct msg_sink report;        /* one line for each problem, repair and loss */
     void (*progress)(void *context, const char *stage, uint64_t done, uint64_t total); /* or NULL */
+    bool (*should_stop)(void *context); /* asked often; or NULL */
     void *context;
 };
 
@@ -24,6 +27,7 @@ struct fsck_result {
 };
 
 /* The caller holds the store's lock. Returns 0 if the check ran, whatever it found, and an error
- * with `why` if it could not: no store, a newer format, no memory. */
+ * with `why` if it could not: no store, a newer format, no memory, no room for a repair, or
+ * -ECANCELED. Repairs that were cut short, by a crash too, can be run again. */
 int fsck_run(struct io *io, const struct fsck_options *options, struct fsck_result *result_out,
              struct why *why);

@@ -1,0 +1,163 @@
+/* The last stage: the audit of the log's space, which is given every block of every window.
+ *
+ * The audit mends leaks itself. Live bytes that are also recorded as dead, or claimed twice, are in
+ * dispute: GC could free them under a reader. Their users move out, and the audit runs again. */
+#include <errno.h>
+#include <stdlib.h>
+
+#include "base/units.h"
+#include "fsck/blocks.h"
+#include "fsck/scan.h"
+#include "kv/audit.h"
+
+struct disputes {
+    struct fsck *fsck;
+    struct buf ranges; /* as many as fit; the next audit names the rest again */
+    uint64_t bytes;    /* in all of them */
+};
+
+static struct vlog_range *ranges_of(const struct disputes *disputes, size_t *count_out)
+{
+    *count_out = disputes->ranges.len / sizeof(struct vlog_range);
+    return (struct vlog_range *)(void *)disputes->ranges.data;
+}
+
+static void hear_dispute(void *context, struct vlog_range range)
+{
+    struct disputes *disputes = context;
+
+    disputes->bytes += range.len;
+    if (!fsck_list_is_full(disputes->fsck, &disputes->ranges))
+        buf_put(&disputes->ranges, &range, sizeof range);
+}
+
+static int add_window(void *audit, struct file_window *window)
+{
+    struct vlog_range run;
+    int err = 0;
+
+    for (unsigned next = 0; !err && blocks_next_run(&window->window, &next, &run);)
+        err = kv_audit_add(audit, run);
+    return err;
+}
+
+static int run_audit(struct fsck *fsck, struct disputes *disputes)
+{
+    struct kv_checker checker = fsck->kv_checker;
+    struct kv_audit *audit;
+
+    buf_clear(&disputes->ranges);
+    disputes->bytes = 0;
+    checker.progress = NULL;
+    int result = kv_audit_new(fsck->kv, &checker, &audit);
+    if (result)
+        return result;
+    kv_audit_on_dispute(audit, hear_dispute, disputes);
+    do
+        result = blocks_walk(fsck, "auditing space", add_window, audit) ?: kv_audit_end_pass(audit);
+    while (result > 0);
+    kv_audit_free(audit);
+    return disputes->ranges.failed ? -ENOMEM : result;
+}
+
+static int compare_starts(const void *left, const void *right)
+{
+    const struct vlog_range *a = left;
+    const struct vlog_range *b = right;
+    return (a->addr > b->addr) - (a->addr < b->addr);
+}
+
+/* Ranges that overlap compare equal. */
+static int compare_places(const void *left, const void *right)
+{
+    const struct vlog_range *a = left;
+    const struct vlog_range *b = right;
+    return (a->addr >= b->addr + b->len) - (a->addr + a->len <= b->addr);
+}
+
+/* Leaves the ranges in order, and apart. */
+static void merge_ranges(struct disputes *disputes)
+{
+    size_t count;
+    size_t last = 0;
+    struct vlog_range *ranges = ranges_of(disputes, &count);
+
+    qsort(ranges, count, sizeof *ranges, compare_starts);
+    for (size_t i = 1; i < count; i++) {
+        if (compare_places(&ranges[i], &ranges[last]) > 0)
+            ranges[++last] = ranges[i];
+        else
+            ranges[last].len =
+                max_u64(ranges[last].len, ranges[i].addr + ranges[i].len - ranges[last].addr);
+    }
+    disputes->ranges.len = (last + 1) * sizeof *ranges;
+}
+
+static int rescue_window(void *context, struct file_window *window)
+{
+    const struct disputes *disputes = context;
+    unsigned mask = 0;
+    size_t count;
+    const struct vlog_range *ranges = ranges_of(disputes, &count);
+
+    for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++) {
+        struct vlog_range place = {window->window.blocks[i].addr, window->window.blocks[i].len};
+
+        if (place.len && bsearch(&place, ranges, count, sizeof *ranges, compare_places))
+            mask |= 1U << i;
+    }
+    return mask ? blocks_rescue(disputes->fsck, window, mask) : 0;
+}
+
+/* Only the tree knows where its large values lie, so all are put again. The compaction ends the
+ * claims of the versions that they replace. */
+static int rescue_large_values(struct fsck *fsck, uint64_t disputed_bytes)
+{
+    struct scan scan;
+    int err = 0;
+
+    if (!fsck_problem(fsck, KV_REMEDY_SAFE, "copying them",
+                      "large values (%s) are freed, or claimed twice",
+                      units_size(disputed_bytes).text))
+        return 0;
+    scan_inodes(&scan, fsck, FS_ROOT, FS_INO_END, SCAN_OF(KEY_INODE) | SCAN_OF(KEY_XATTR));
+    while (!err && scan_next(&scan)) {
+        if (scan.record.value.len <= FS_INLINE_MAX)
+            continue;
+        kv_batch_put(&fsck->batch, scan.record.key, scan.record.value);
+        err = fsck_commit(fsck);
+    }
+    return scan_end(&scan, err) ?: kv_compact(fsck->kv);
+}
+
+static int settle(struct fsck *fsck, struct disputes *disputes)
+{
+    uint64_t problems = fsck->result->problems;
+
+    merge_ranges(disputes);
+    int err = blocks_walk(fsck, "moving blocks", rescue_window, disputes);
+    if (!err && fsck->result->problems == problems)
+        err = rescue_large_values(fsck, disputes->bytes);
+    return err;
+}
+
+int check_accounts(struct fsck *fsck)
+{
+    struct disputes disputes = {.fsck = fsck};
+    uint64_t bytes_before = UINT64_MAX;
+    int err = 0;
+
+    /* With a problem left, the audit would only echo it. */
+    while (!err && !fsck_has_unmended(fsck)) {
+        err = run_audit(fsck, &disputes);
+        if (err || !disputes.bytes)
+            break;
+        if (disputes.bytes < bytes_before)
+            err = settle(fsck, &disputes);
+        else
+            fsck_give_up(fsck, "live bytes remain in dispute: copy the files to a new store");
+        bytes_before = disputes.bytes;
+    }
+    buf_free(&disputes.ranges);
+    return err;
+}

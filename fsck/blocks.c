@@ -1,0 +1,300 @@
+/* Blocks against the log: that it has a place for each, and if asked, that each verifies. A block
+ * that fails becomes a hole, but only after a second try on its own, since a read may fail once. */
+#include "fsck/blocks.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "fsck/losses.h"
+#include "fsck/scan.h"
+#include "vlog/reclaim.h"
+
+enum { QUEUE_BLOCKS = 256, READ_ATTEMPTS = 2 };
+
+/* Windows whose blocks are to be read together. Each block takes one block of `bytes`. */
+struct read_queue {
+    size_t window_count, read_count, block_count;
+    struct file_window windows[QUEUE_BLOCKS];
+    struct vlog_read reads[QUEUE_BLOCKS];
+    uint8_t *bytes;
+};
+
+struct block_check {
+    struct fsck *fsck;
+    struct read_queue *queue; /* NULL unless contents are verified */
+};
+
+int blocks_walk(struct fsck *fsck, const char *stage,
+                int (*visit)(void *context, struct file_window *window), void *context)
+{
+    struct inode file = {0};
+    struct scan scan;
+    int err = 0;
+
+    if (!fsck->census.has_windows)
+        return 0;
+    scan_inodes(&scan, fsck, FS_ROOT, FS_INO_END, SCAN_OF(KEY_INODE) | SCAN_OF(KEY_WINDOW));
+    scan.stage = stage;
+    while (!err && scan_next(&scan)) {
+        const struct record *record = &scan.record;
+
+        if (record->parts.type == KEY_INODE) {
+            file = record->inode;
+            continue;
+        }
+        struct file_window window = {record->parts.ino, record->parts.number, true, record->window};
+        if (file.ino == window.ino)
+            window.is_visible =
+                file.nlink && !inode_hides(&file, window.index, window.window.generation);
+        err = visit(context, &window);
+    }
+    return scan_end(&scan, err);
+}
+
+bool blocks_next_run(const struct window *window, unsigned *next, struct vlog_range *run_out)
+{
+    *run_out = (struct vlog_range){0};
+    for (; *next < FS_WINDOW_BLOCKS; ++*next) {
+        const struct block *block = &window->blocks[*next];
+
+        if (!run_out->len)
+            run_out->addr = block->addr;
+        else if (run_out->len % FS_BLOCK || block->addr != run_out->addr + run_out->len)
+            break;
+        run_out->len += block->len;
+    }
+    return run_out->len > 0;
+}
+
+/* ---- Mending ---- */
+
+static unsigned count_of(unsigned mask)
+{
+    return (unsigned)__builtin_popcount(mask);
+}
+
+/* Returns whether to mend the blocks in `mask`. */
+static bool report(struct fsck *fsck, const struct file_window *window, unsigned mask,
+                   bool loses_them, const char *fault)
+{
+    uint64_t offset = window->index * FS_WINDOW + (uint64_t)__builtin_ctz(mask) * FS_BLOCK;
+
+    return fsck_problem(fsck, loses_them && window->is_visible ? KV_REMEDY_LOSSY : KV_REMEDY_SAFE,
+                        loses_them ? "making holes" : "copying them",
+                        "inode %" PRIu64 ": blocks %s (%u from offset %" PRIu64 ")", window->ino,
+                        fault, count_of(mask), offset);
+}
+
+/* Stores a window that has `hole_count` blocks fewer than it had. */
+static int store_window(struct fsck *fsck, const struct file_window *window, unsigned hole_count)
+{
+    struct inode file;
+
+    int err = fsck_get_inode(fsck, window->ino, &file);
+    if (err)
+        return err;
+    file.blocks -= hole_count;
+    fsck_put_inode(fsck, &file);
+    window_put(&fsck->batch, window->ino, window->index, &window->window);
+    return fsck_commit(fsck);
+}
+
+/* The caller's window gets the holes even in a mere check, so that they are reported once. */
+static int make_holes(struct fsck *fsck, struct file_window *window, unsigned mask,
+                      const char *fault)
+{
+    if (!mask)
+        return 0;
+    bool mend = report(fsck, window, mask, true, fault);
+    for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++) {
+        if (!(mask & 1U << i))
+            continue;
+        if (mend && window->is_visible)
+            fsck->result->data_bytes -= window->window.blocks[i].len;
+        window->window.blocks[i] = (struct block){0};
+    }
+    int err = window->is_visible ? losses_note(fsck, window->ino, LOSS_BYTES) : 0;
+    return err || !mend ? err : store_window(fsck, window, count_of(mask));
+}
+
+static bool verifies(const struct block *block, const uint8_t *bytes)
+{
+    return checksum32(slice_of(bytes, block->len)) == block->checksum;
+}
+
+/* Returns -EIO for a block that is bad. */
+static int read_block(struct fsck *fsck, const struct block *block, uint8_t *bytes)
+{
+    struct vlog_read read = {.addr = block->addr, .len = block->len, .bytes = bytes};
+    int err = -EIO;
+
+    for (unsigned attempt = 0; err == -EIO && attempt < READ_ATTEMPTS; attempt++) {
+        err = vlog_read_stored(kv_log(fsck->kv), &read, 1);
+        if (!err && !verifies(block, bytes))
+            err = -EIO;
+    }
+    return err;
+}
+
+/* Reads the blocks in `mask` to their places in `bytes`, and says which are bad. */
+static int read_blocks(struct fsck *fsck, const struct window *window, unsigned mask,
+                       uint8_t *bytes, unsigned *bad_out)
+{
+    for (size_t i = 0; i < FS_WINDOW_BLOCKS; i++) {
+        int err = mask & 1U << i ? read_block(fsck, &window->blocks[i], bytes + i * FS_BLOCK) : 0;
+
+        if (err == -EIO)
+            *bad_out |= 1U << i;
+        else if (err)
+            return err;
+    }
+    return 0;
+}
+
+static int copy_blocks(struct fsck *fsck, struct file_window *window, unsigned mask,
+                       const uint8_t *bytes, const char *fault)
+{
+    if (!mask)
+        return 0;
+    bool mend = report(fsck, window, mask, false, fault);
+    int err = window->is_visible ? losses_note(fsck, window->ino, LOSS_DOUBT) : 0;
+    if (err || !mend)
+        return err;
+
+    for (size_t i = 0; i < FS_WINDOW_BLOCKS; i++) {
+        struct block *block = &window->window.blocks[i];
+
+        if (!(mask & 1U << i))
+            continue;
+        block->addr = 0;
+        block->blob =
+            1 + kv_batch_add_blob(&fsck->batch, slice_of(bytes + i * FS_BLOCK, block->len));
+    }
+    return store_window(fsck, window, 0);
+}
+
+int blocks_rescue(struct fsck *fsck, struct file_window *window, unsigned mask)
+{
+    const char *fault = "are freed, or claimed twice";
+    uint8_t *bytes = io_alloc(FS_WINDOW);
+    unsigned bad = 0;
+
+    int err = bytes ? read_blocks(fsck, &window->window, mask, bytes, &bad) : -ENOMEM;
+    if (!err)
+        err = make_holes(fsck, window, bad, fault);
+    if (!err)
+        err = copy_blocks(fsck, window, mask & ~bad, bytes, fault);
+    free(bytes);
+    return err;
+}
+
+/* ---- Contents ---- */
+
+/* Verifies a window whose blocks lie at `*bytes`, and moves past them. Unless they all arrived,
+ * what lies there may be left from an earlier read. */
+static int verify_window(struct fsck *fsck, struct file_window *window, bool all_arrived,
+                         uint8_t **bytes)
+{
+    unsigned bad = 0;
+
+    for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++) {
+        const struct block *block = &window->window.blocks[i];
+
+        if (!block->len)
+            continue;
+        int err = all_arrived && verifies(block, *bytes) ? 0 : read_block(fsck, block, *bytes);
+        if (err == -EIO)
+            bad |= 1U << i;
+        else if (err)
+            return err;
+        *bytes += FS_BLOCK;
+    }
+    return make_holes(fsck, window, bad, "are damaged");
+}
+
+static int drain_queue(struct fsck *fsck, struct read_queue *queue)
+{
+    uint8_t *bytes = queue->bytes;
+
+    int err = vlog_read_stored(kv_log(fsck->kv), queue->reads, queue->read_count);
+    bool all_arrived = !err;
+    if (err == -EIO)
+        err = 0;
+    for (size_t i = 0; !err && i < queue->window_count; i++)
+        err = verify_window(fsck, &queue->windows[i], all_arrived, &bytes);
+    queue->window_count = queue->read_count = queue->block_count = 0;
+    return err;
+}
+
+static int queue_window(struct fsck *fsck, struct read_queue *queue,
+                        const struct file_window *window)
+{
+    size_t blocks_before = queue->block_count;
+    struct vlog_range run;
+
+    for (unsigned next = 0; blocks_next_run(&window->window, &next, &run);) {
+        queue->reads[queue->read_count++] =
+            (struct vlog_read){.addr = run.addr,
+                               .len = run.len,
+                               .bytes = queue->bytes + queue->block_count * FS_BLOCK};
+        queue->block_count += blocks_in(run.len);
+    }
+    if (queue->block_count > blocks_before)
+        queue->windows[queue->window_count++] = *window;
+    return queue->block_count + FS_WINDOW_BLOCKS > QUEUE_BLOCKS ? drain_queue(fsck, queue) : 0;
+}
+
+/* ---- The stage ---- */
+
+static int find_missing(struct vlog *log, const struct window *window, unsigned *missing_out)
+{
+    struct vlog_range run;
+
+    for (unsigned next = 0; blocks_next_run(window, &next, &run);) {
+        if (!vlog_holds(log, run))
+            continue;
+        for (unsigned i = next - (unsigned)blocks_in(run.len); i < next; i++) {
+            const struct block *block = &window->blocks[i];
+
+            int err = vlog_holds(log, (struct vlog_range){block->addr, block->len});
+            if (err == -ENOENT || err == -EIO)
+                *missing_out |= 1U << i;
+            else if (err)
+                return err;
+        }
+    }
+    return 0;
+}
+
+static int check_window(void *context, struct file_window *window)
+{
+    struct block_check *check = context;
+    unsigned missing = 0;
+
+    int err = find_missing(kv_log(check->fsck->kv), &window->window, &missing);
+    if (!err)
+        err = make_holes(check->fsck, window, missing, "are not in the log");
+    return err || !check->queue ? err : queue_window(check->fsck, check->queue, window);
+}
+
+int check_blocks(struct fsck *fsck)
+{
+    struct block_check check = {.fsck = fsck};
+
+    if (!fsck->options->data || !fsck->census.has_windows)
+        return blocks_walk(fsck, "checking blocks", check_window, &check);
+
+    check.queue = calloc(1, sizeof *check.queue);
+    if (!check.queue)
+        return -ENOMEM;
+    check.queue->bytes = io_alloc((size_t)QUEUE_BLOCKS * FS_BLOCK);
+    int err = check.queue->bytes ? 0 : -ENOMEM;
+    if (!err)
+        err = blocks_walk(fsck, "reading contents", check_window, &check);
+    if (!err)
+        err = drain_queue(fsck, check.queue);
+    free(check.queue->bytes);
+    free(check.queue);
+    return err;
+}

@@ -1,0 +1,104 @@
+/* Inside fsck: the state of a run, and what its stages share.
+ *
+ * Once one problem is left as it is, no later one is mended. So a check must expect anything, but a
+ * repair may rely on all that was checked before it. A repair is one batch. It never declares bytes
+ * of the log dead: the audit, which comes last, finds what no key points at any more. */
+#pragma once
+
+#include "base/checksum.h"
+#include "fs/format.h"
+#include "fsck/fsck.h"
+#include "kv/check.h"
+
+/* What the scan of all keys learns, so that a sound store is spared the later stages. Each balance
+ * adds a hash for one side of a relation and subtracts it for the other, and ends at 0 if they
+ * agree. */
+struct census {
+    uint64_t keys;
+    uint64_t link_balance;   /* entries, against link counts and parents */
+    uint64_t orphan_balance; /* orphan keys, against the inodes that need one */
+    bool may_have_cycle;     /* a directory is no younger than its parent */
+    bool has_windows;
+};
+
+struct fsck {
+    struct io *io;
+    const struct fsck_options *options;
+    struct fsck_result *result;
+    uint64_t work_bytes; /* the memory that one stage may use */
+
+    struct kv *kv;
+    struct sched *sched;
+    struct kv_checker kv_checker;
+    struct census census;
+
+    struct kv_batch batch; /* the repair being built */
+    struct scan *scans;    /* those under way, innermost first */
+    struct buf inode_value, entry_value;
+
+    struct losses *losses;
+};
+
+/* A list may double as it grows, and the list of losses lives beside a stage's own. */
+static inline bool fsck_list_is_full(const struct fsck *fsck, const struct buf *list)
+{
+    return list->len >= fsck->work_bytes / 4;
+}
+
+/* ---- Reporting ---- */
+
+/* Reports a problem, and returns whether to mend it now. `action` says how. */
+bool fsck_problem(struct fsck *fsck, enum kv_remedy remedy, const char *action, const char *format,
+                  ...) PRINTF_LIKE(4);
+
+/* Reports a problem that no mode mends. */
+void fsck_give_up(struct fsck *fsck, const char *line);
+
+static inline bool fsck_has_unmended(const struct fsck *fsck)
+{
+    return fsck->result->problems > fsck->result->repaired;
+}
+
+void fsck_progress(struct fsck *fsck, const char *stage, uint64_t done, uint64_t total);
+
+struct printable {
+    char text[2 * FS_NAME_MAX];
+};
+
+struct printable printable(struct slice name);
+
+/* ---- Reading and changing keys ---- */
+
+/* These return -ENOENT for a value that is absent or does not decode. What the result borrows lasts
+ * until the next call for that kind of key; an entry found by name borrows `name`. */
+int fsck_get_inode(struct fsck *fsck, uint64_t ino, struct inode *inode_out);
+int fsck_get_name(struct fsck *fsck, uint64_t dir, struct slice name, struct dentry *entry_out);
+int fsck_get_slot(struct fsck *fsck, uint64_t dir, uint64_t slot, struct dentry *entry_out);
+
+/* Adds the inode to the batch. */
+void fsck_put_inode(struct fsck *fsck, const struct inode *inode);
+
+/* Commits and clears the batch. */
+int fsck_commit(struct fsck *fsck);
+int fsck_delete_key(struct fsck *fsck, struct slice key);
+
+/* An empty inode that only the owner of the root directory can use. */
+int fsck_blank_inode(struct fsck *fsck, uint64_t ino, uint32_t type, struct inode *inode_out);
+
+/* Finds an unused inode number above `floor`, and adds the counters' changes to the batch. */
+int fsck_claim_ino(struct fsck *fsck, uint64_t floor, uint64_t *ino_out);
+
+static inline uint64_t hash_of(uint64_t a, uint64_t b, uint64_t c)
+{
+    uint64_t words[] = {a, b, c};
+    return checksum64(slice_of(words, sizeof words), 0);
+}
+
+/* ---- The stages, in order ---- */
+
+int check_keys(struct fsck *fsck); /* each inode with its own keys; takes the census */
+int check_links(struct fsck *fsck);
+int check_cycles(struct fsck *fsck);
+int check_orphans(struct fsck *fsck);
+int check_blocks(struct fsck *fsck);
+int check_accounts(struct fsck *fsck);

@@ -1,0 +1,128 @@
+/* A run from start to end: the tree's files, the filesystem's keys, the blocks, and the accounts.
+ * Each rests on those before it. */
+#include "fsck/fsck.h"
+
+#include <errno.h>
+
+#include "fsck/checker.h"
+#include "fsck/losses.h"
+
+enum { MAX_ROUNDS = 8 };
+
+#define DEFAULT_MEMORY (256 * MIB)
+#define LEAST_TREE_MEMORY (2 * MIB)
+#define MOST_TREE_MEMORY (32 * MIB) /* scans gain nothing from a cache */
+#define LEAST_WORK_MEMORY KIB
+
+/* ---- What the engine's own checks call ---- */
+
+static bool hear_problem(void *fsck, enum kv_remedy remedy, const char *line)
+{
+    return fsck_problem(fsck, remedy, "repairing it", "%s", line);
+}
+
+static void hear_doubt(void *fsck, struct slice from, struct slice to)
+{
+    losses_note_doubt(fsck, from, to);
+}
+
+static void hear_progress(void *fsck, uint64_t done_bytes, uint64_t total_bytes)
+{
+    fsck_progress(fsck, "checking tables", done_bytes, total_bytes);
+}
+
+/* ---- The stages ---- */
+
+/* One repair can call for another in an earlier stage, so they run until they find nothing. */
+static int check_structure(struct fsck *fsck)
+{
+    for (unsigned round = 0; round < MAX_ROUNDS; round++) {
+        uint64_t problems = fsck->result->problems;
+
+        int err = check_keys(fsck) ?: check_links(fsck);
+        if (!err)
+            err = check_cycles(fsck) ?: check_orphans(fsck);
+        if (err || fsck->result->problems == problems || fsck_has_unmended(fsck))
+            return err;
+    }
+    fsck_give_up(fsck, "the repairs do not settle: copy the files to a new store");
+    return 0;
+}
+
+static int explain(struct fsck *fsck, int err, struct why *why)
+{
+    if (err == -ECANCELED)
+        return why_set(why, err, "interrupted; it is safe to run it again");
+    if (err == -ENOSPC)
+        return why_set(why, err, "no room for the repairs; free some on the host and run it again");
+    if (err == -ENOMEM)
+        return why_set(why, err, "out of memory; try a smaller --memory");
+    if (err == -EIO && fsck_has_unmended(fsck) && !io_has_failed(fsck->io))
+        return why_set(why, -EUCLEAN, "the rest cannot be checked until that is repaired");
+    return why_set(why, err,
+                   "cannot go on: %s; check the host's disk, or repair a copy of the store",
+                   strerror(-err));
+}
+
+static int check_tree(struct fsck *fsck, uint64_t memory_bytes, struct why *why)
+{
+    struct kv_options options = {
+        .memory_bytes = memory_bytes,
+        .read_only = fsck->options->mode == FSCK_CHECK || fsck_has_unmended(fsck),
+        .no_gc = true,
+    };
+
+    int err = kv_open(fsck->io, fsck->sched, &options, &fsck->kv, why);
+    if (err)
+        return err;
+    err = check_structure(fsck) ?: check_blocks(fsck) ?: check_accounts(fsck);
+
+    int told = losses_tell(fsck);
+    int closed = kv_close(fsck->kv);
+    err = err ?: told ?: closed;
+    return err ? explain(fsck, err, why) : 0;
+}
+
+int fsck_run(struct io *io, const struct fsck_options *options, struct fsck_result *result_out,
+             struct why *why)
+{
+    uint64_t memory_bytes = options->memory_bytes ?: DEFAULT_MEMORY;
+    uint64_t tree_bytes = max_u64(min_u64(memory_bytes / 4, MOST_TREE_MEMORY), LEAST_TREE_MEMORY);
+    struct fsck fsck = {
+        .io = io,
+        .options = options,
+        .result = result_out,
+        .work_bytes = max_u64(memory_bytes / 4 * 3, LEAST_WORK_MEMORY),
+    };
+    struct why cause = {0};
+
+    *result_out = (struct fsck_result){0};
+    fsck.kv_checker = (struct kv_checker){.problem = hear_problem,
+                                          .keys_in_doubt = hear_doubt,
+                                          .progress = hear_progress,
+                                          .context = &fsck,
+                                          .memory_bytes = fsck.work_bytes / 2};
+
+    int err = losses_new(&fsck.losses) ?: sched_new(io, false, &fsck.sched);
+    if (!err)
+        err = kv_check_files(io, &fsck.kv_checker, &cause);
+    if (!err)
+        err = check_tree(&fsck, tree_bytes, &cause);
+
+    kv_batch_free(&fsck.batch);
+    buf_free(&fsck.inode_value);
+    buf_free(&fsck.entry_value);
+    sched_free(fsck.sched);
+    losses_free(fsck.losses);
+
+    if (err && !cause.text[0])
+        err = explain(&fsck, err, &cause);
+    if (err != -EUCLEAN)
+        return err ? why_set(why, err, "%s", cause.text) : 0;
+    /* Damage that stops the check is a finding, not a failure to check. */
+    if (fsck_has_unmended(&fsck))
+        msg_send(&options->report, MSG_NOTE, "%s", cause.text);
+    else
+        fsck_give_up(&fsck, cause.text);
+    return 0;
+}

@@ -1,0 +1,111 @@
+/* An inode's counts against its keys. The keys are right, and the inode yields to them. */
+#include "fsck/tally.h"
+
+#include <inttypes.h>
+
+#include "fsck/losses.h"
+
+/* A directory that was removed while open has no link, and can have no entry. */
+static uint32_t directory_links(const struct tally *tally, const struct inode *dir)
+{
+    bool is_removed = !dir->nlink && !tally->names && dir->ino != FS_ROOT;
+    return is_removed ? 0 : (uint32_t)(2 + tally->subdirectories);
+}
+
+static bool has_data_past_size(const struct tally *tally, const struct inode *file)
+{
+    return min_u64(tally->data_end, FS_SIZE_MAX) > (file->size > FS_INLINE_MAX ? file->size : 0);
+}
+
+void tally_apply(const struct tally *tally, struct inode *inode)
+{
+    inode->xattr_bytes = (uint32_t)tally->xattr_bytes;
+    if (S_ISDIR(inode->mode)) {
+        inode->nlink = directory_links(tally, inode);
+        inode->entries = tally->names;
+        inode->next_slot = max_u64(inode->next_slot, tally->slot_end);
+        if (inode->ino == FS_ROOT)
+            inode->parent = FS_ROOT;
+    } else if (S_ISREG(inode->mode)) {
+        inode->blocks = tally->blocks;
+        inode->generation = max_u64(inode->generation, tally->generation);
+        if (has_data_past_size(tally, inode)) {
+            inode->size = min_u64(max_u64(tally->data_end, FS_INLINE_MAX + 1), FS_SIZE_MAX);
+            inode->data = slice_of(NULL, 0);
+        }
+    }
+}
+
+/* Returns how many problems it reported. */
+static unsigned report_differences(struct fsck *fsck, const struct inode *is,
+                                   const struct inode *due)
+{
+    const struct {
+        const char *name;
+        uint64_t is, due;
+        bool is_lossy;
+    } fields[] = {
+        {"size", is->size, due->size, true},
+        {"block count", is->blocks, due->blocks, is->blocks > due->blocks},
+        {"generation", is->generation, due->generation, false},
+        {"link count", is->nlink, due->nlink, false},
+        {"entry count", is->entries, due->entries, false},
+        {"next slot", is->next_slot, due->next_slot, false},
+        {"parent", is->parent, due->parent, false},
+        {"length of attribute names", is->xattr_bytes, due->xattr_bytes, false},
+    };
+    unsigned count = 0;
+
+    for (size_t i = 0; i < COUNT_OF(fields); i++) {
+        if (fields[i].is == fields[i].due)
+            continue;
+        count++;
+        fsck_problem(fsck, fields[i].is_lossy ? KV_REMEDY_LOSSY : KV_REMEDY_SAFE, "correcting it",
+                     "inode %" PRIu64 ": %s is %" PRIu64 ", should be %" PRIu64, is->ino,
+                     fields[i].name, fields[i].is, fields[i].due);
+    }
+    return count;
+}
+
+/* When a file has both inline contents and windows, nothing tells which are the newer. The inline
+ * ones become a file of their own, which has no name and so ends up in lost+found. */
+static int set_inline_data_aside(struct fsck *fsck, const struct inode *file)
+{
+    struct inode copy = *file;
+
+    copy.nlink = 1;
+    copy.xattr_bytes = copy.cut_count = 0;
+    copy.blocks = 0;
+    int err = fsck_claim_ino(fsck, file->ino, &copy.ino);
+    if (err)
+        return err;
+    fsck_put_inode(fsck, &copy);
+    msg_send(&fsck->options->report, MSG_WARNING,
+             "inode %" PRIu64 " has two contents: the short one becomes inode %" PRIu64, file->ino,
+             copy.ino);
+    return 0;
+}
+
+int tally_compare(struct fsck *fsck, const struct tally *tally, struct inode *inode)
+{
+    struct inode due = *inode;
+    int err = 0;
+
+    tally_apply(tally, &due);
+    if (!report_differences(fsck, inode, &due))
+        return 0;
+    if (due.blocks < inode->blocks)
+        err = losses_note(fsck, inode->ino, LOSS_BYTES);
+    if (!err && due.size != inode->size)
+        err = losses_note(fsck, inode->ino, LOSS_DOUBT);
+    if (err || fsck_has_unmended(fsck))
+        return err;
+
+    if (due.data.len < inode->data.len)
+        err = set_inline_data_aside(fsck, inode);
+    if (err)
+        return err;
+    *inode = due;
+    fsck_put_inode(fsck, inode);
+    return fsck_commit(fsck);
+}

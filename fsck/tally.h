@@ -1,0 +1,27 @@
+/* What one inode's keys add up to, and bringing the inode into line with that. */
+#pragma once
+
+#include "fsck/checker.h"
+
+struct tally {
+    uint64_t xattr_bytes;
+
+    uint64_t names, subdirectories, slot_end;
+    uint64_t entry_balance; /* name keys against slot keys */
+    uint64_t link_sum;      /* link_hash() of each name */
+
+    uint64_t blocks, generation;
+    uint64_t data_bytes, data_end; /* of the blocks that no cut hides */
+};
+
+/* What an entry and the inode that it names must agree on. */
+static inline uint64_t link_hash(uint64_t child, uint32_t type, uint64_t dir)
+{
+    return hash_of(child, type, S_ISDIR(type) ? dir : 0);
+}
+
+/* Reports where `inode` differs from the tally, and mends it, in the store too. */
+int tally_compare(struct fsck *fsck, const struct tally *tally, struct inode *inode);
+
+/* Sets every field that follows from the tally. */
+void tally_apply(const struct tally *tally, struct inode *inode);
