@@ -117,7 +117,7 @@ int block_map_load(struct fs *fs, const struct inode *inode, uint64_t offset, si
     return 0;
 }
 
-bool block_is_sound(const struct block *block, const uint8_t *bytes)
+bool block_matches(const struct block *block, const uint8_t *bytes)
 {
     return !block->len || checksum32(slice_of(bytes, block->len)) == block->checksum;
 }
@@ -139,7 +139,7 @@ int block_read(struct fs *fs, uint64_t ino, uint64_t number, const struct block 
     struct vlog_read read = {.addr = block->addr, .len = block->len, .bytes = bytes};
     int err = block->len ? vlog_read(kv_log(fs->kv), &read, 1) : 0;
 
-    if (err == -EIO || (!err && !block_is_sound(block, bytes)))
+    if (err == -EIO || (!err && !block_matches(block, bytes)))
         return report_bad_block(fs, ino, number);
     memset(bytes + block->len, 0, FS_BLOCK - block->len);
     return err;
@@ -211,7 +211,7 @@ int block_map_read(struct fs *fs, const struct block_map *map, uint8_t *bytes, s
     for (size_t i = 0; i < map->count; i++) {
         const struct block *block = &map->blocks[i];
         uint8_t *stored = place_of(&to, map, i);
-        if (!block_is_sound(block, stored))
+        if (!block_matches(block, stored))
             return report_bad_block(fs, map->ino, map->first + i);
         deliver(&to, (map->first + i) * FS_BLOCK, stored, block->len);
     }

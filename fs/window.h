@@ -46,4 +46,4 @@ int block_map_read(struct fs *fs, const struct block_map *map, uint8_t *bytes, s
 int block_read(struct fs *fs, uint64_t ino, uint64_t number, const struct block *block,
                uint8_t *bytes);
 
-bool block_is_sound(const struct block *block, const uint8_t *bytes);
+bool block_matches(const struct block *block, const uint8_t *bytes);
