@@ -111,9 +111,8 @@ static int run_rescue(struct rescue *rescue, const struct table_image *image)
     return table_image_salvage(image, &rescue->table->info, &salvager);
 }
 
-/* A missing table has an image without bytes. */
-static bool ask_to_replace(const struct kv_checker *checker, const struct manifest_table *table,
-                           const struct table_image *image)
+bool checker_ask_to_replace(const struct kv_checker *checker, const struct manifest_table *table,
+                            const struct table_image *image)
 {
     const struct table_info *info = &table->info;
     struct table_name name = table_name(info->kind, info->number);
@@ -147,8 +146,7 @@ static int replace_table(struct repair *repair, const struct manifest_table *tab
     return repair_run_end(&run, run_rescue(&(struct rescue){.table = table, .run = &run}, image));
 }
 
-/* Counts in `*missing` a table that is gone and stays in the manifest. */
-static int check_table(struct repair *repair, const struct manifest_table *table, size_t *missing)
+static int check_table(struct repair *repair, const struct manifest_table *table)
 {
     const struct table_info *info = &table->info;
     struct table_image image;
@@ -159,9 +157,9 @@ static int check_table(struct repair *repair, const struct manifest_table *table
                        table_name(info->kind, info->number).text, strerror(-err));
     }
 
-    if (table_image_is_sound(&image, info) || !ask_to_replace(repair->checker, table, &image)) {
+    if (table_image_is_sound(&image, info) ||
+        !checker_ask_to_replace(repair->checker, table, &image)) {
         buf_put(&repair->tables, table, sizeof *table);
-        *missing += err == -ENOENT;
         err = 0;
     } else {
         err = replace_table(repair, table, &image);
@@ -176,15 +174,12 @@ static int check_tables(struct repair *repair, const struct manifest *manifest)
     for (size_t i = 0; i < manifest->table_count; i++)
         total_bytes += manifest->tables[i].info.size_bytes;
 
-    size_t missing = 0;
     int err = 0;
     for (size_t i = 0; !err && i < manifest->table_count; i++) {
-        err = check_table(repair, &manifest->tables[i], &missing);
+        err = check_table(repair, &manifest->tables[i]);
         done_bytes += manifest->tables[i].info.size_bytes;
         checker_progress(repair->checker, done_bytes, total_bytes);
     }
-    if (!err && missing)
-        err = why_set(repair->why, -EUCLEAN, "a table is missing; fsck.shalefs -y goes on without");
     return err;
 }
 
@@ -211,19 +206,25 @@ static int check_log(struct repair *repair)
     return repair_ask_to_cut(repair, &survey) ?: repair_absorb_log(repair);
 }
 
-/* A mend that was agreed to is made even if a later one is declined. */
+/* A mend that was agreed to is made even if the log's is declined. */
 static int check_with_manifest(struct repair *repair, const struct manifest *manifest)
 {
     repair->generation = manifest->generation;
     repair->next_number = max_u64(repair->next_number, manifest->file_limit);
     repair->checkpoint = manifest->checkpoint;
 
-    int verdict = check_manifest_copies(repair, manifest) ?: check_tables(repair, manifest);
-    if (!verdict || verdict == -EUCLEAN)
-        verdict = check_log(repair) ?: verdict;
-    if ((!verdict || verdict == -EUCLEAN) && repair->changed)
-        return repair_publish(repair) ?: verdict;
-    return verdict;
+    int outdated = repair_is_outdated(repair);
+    if (outdated)
+        return outdated < 0 ? outdated
+                            : repair_rebuild(repair, "the manifest is older than the tables");
+
+    int err = check_manifest_copies(repair, manifest) ?: check_tables(repair, manifest);
+    if (err)
+        return err;
+    err = check_log(repair);
+    if (repair->changed && (!err || err == -EUCLEAN))
+        return repair_publish(repair) ?: err;
+    return err;
 }
 
 static int check_all(struct repair *repair)
@@ -238,7 +239,7 @@ static int check_all(struct repair *repair)
     err = manifest_read(repair->env.io, repair->env.salt, &manifest, &repair->stale, NULL);
     if (err == -EUCLEAN) {
         repair->stale = (1U << MANIFEST_COPIES) - 1;
-        return repair_rebuild(repair) ?: repair_publish(repair);
+        return repair_rebuild(repair, "the manifest is missing or damaged in both copies");
     }
     if (err)
         return why_set(repair->why, err, "cannot read the manifest: %s", strerror(-err));

@@ -16,8 +16,19 @@ struct rebuild {
     const struct table_file *files;
     size_t file_count;
     struct checkpoint newest, previous; /* of those in the tables' headers */
+    vlog_addr published_addr; /* the highest of their replay points that a manifest once had */
     size_t key_tables, good_headers;
 };
+
+static struct rebuild rebuild_of(struct repair *repair)
+{
+    struct checkpoint origin = {.replay = vlog_origin(repair->super.segment_bytes)};
+    return (struct rebuild){.repair = repair,
+                            .files = (const void *)repair->found.data,
+                            .file_count = repair->found.len / sizeof(struct table_file),
+                            .newest = origin,
+                            .previous = origin};
+}
 
 /* ---- Where to replay from ---- */
 
@@ -44,11 +55,19 @@ static int read_headers(struct rebuild *rebuild)
         if (!err && table_image_header(&image, &info, &checkpoint)) {
             note_checkpoint(rebuild, &checkpoint);
             rebuild->good_headers++;
+            if (info.kind == TABLE_KEYS && info.level)
+                rebuild->published_addr = max_u64(rebuild->published_addr, checkpoint.replay.addr);
         }
         rebuild->key_tables += file.kind == TABLE_KEYS;
         free(image.bytes);
     }
     return err;
+}
+
+int repair_is_outdated(struct repair *repair)
+{
+    struct rebuild rebuild = rebuild_of(repair);
+    return read_headers(&rebuild) ?: rebuild.published_addr > repair->checkpoint.replay.addr;
 }
 
 /* The newest checkpoint may be that of a flush that did not write all its tables. But then nothing
@@ -57,7 +76,6 @@ static int choose_checkpoint(struct rebuild *rebuild, struct log_survey *survey_
 {
     struct repair *repair = rebuild->repair;
     struct log_survey from_previous;
-    rebuild->newest.replay = rebuild->previous.replay = vlog_origin(repair->super.segment_bytes);
     int err = read_headers(rebuild)
                   ?: repair_survey_log(repair, &rebuild->newest, survey_out)
                   ?: repair_survey_log(repair, &rebuild->previous, &from_previous);
@@ -180,16 +198,13 @@ static int merge_all(struct repair *repair)
     return err;
 }
 
-int repair_rebuild(struct repair *repair)
+int repair_rebuild(struct repair *repair, const char *fault)
 {
-    struct rebuild rebuild = {.repair = repair,
-                              .files = (const void *)repair->found.data,
-                              .file_count = repair->found.len / sizeof *rebuild.files};
+    struct rebuild rebuild = rebuild_of(repair);
     struct log_survey survey;
     if (!checker_ask(repair->checker, KV_REMEDY_LOSSY,
-                     "both copies of the manifest are missing or damaged; if it is rebuilt from "
-                     "the tables, deleted files may come back"))
-        return why_set(repair->why, -EUCLEAN, "the manifest is lost; fsck.shalefs -y rebuilds it");
+                     "%s; if it is rebuilt from the tables, deleted files may come back", fault))
+        return why_set(repair->why, -EUCLEAN, "%s; fsck.shalefs -y rebuilds it", fault);
     checker_doubt(repair->checker, slice_of(NULL, 0), slice_of(NULL, 0));
 
     repair->next_number += NUMBER_MARGIN;
@@ -204,5 +219,5 @@ int repair_rebuild(struct repair *repair)
                        "superblocks came from another store, put its own back");
 
     buf_put(&repair->obsolete, repair->found.data, repair->found.len);
-    return repair_absorb_log(repair) ?: merge_all(repair);
+    return repair_absorb_log(repair) ?: merge_all(repair) ?: repair_publish(repair);
 }

@@ -32,6 +32,13 @@ struct repair {
     struct buf obsolete; /* struct table_file, to remove once it is published */
 };
 
+/* ---- check.c ---- */
+
+/* Tells the checker what replacing a table that is not sound would cost, and returns whether to. A
+ * missing table has an image without bytes. */
+bool checker_ask_to_replace(const struct kv_checker *checker, const struct manifest_table *table,
+                            const struct table_image *image);
+
 /* ---- repair.c ---- */
 
 /* Tells the checker of a problem, and returns whether to mend it. */
@@ -87,6 +94,10 @@ int repair_absorb_log(struct repair *repair);
 
 /* ---- rebuild.c ---- */
 
-/* Makes up the manifest to come from the tables that were found and the log, if the checker agrees.
- * Returns -EUCLEAN if it does not. */
-int repair_rebuild(struct repair *repair);
+/* Returns 1 if a table shows that a later checkpoint than the repair's was published, as it does
+ * when an old manifest has been put back; 0 if none does; or an error. */
+int repair_is_outdated(struct repair *repair);
+
+/* Publishes a manifest that is made from the tables and the log, if the checker agrees on hearing
+ * of the `fault`. Returns -EUCLEAN if it does not. */
+int repair_rebuild(struct repair *repair, const char *fault);
