@@ -178,8 +178,10 @@ int host_open(const char *path, const struct host_options *options, struct io **
 {
     struct stat info;
     int dir_fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+
+    dir_fd = dir_fd < 0 ? -errno : host_avoid_stdio(dir_fd);
     if (dir_fd < 0)
-        return explain_open(path, -errno, why);
+        return explain_open(path, dir_fd, why);
 
     struct host *host = fstat(dir_fd, &info) == 0 ? malloc(sizeof *host) : NULL;
     if (!host) {

@@ -27,6 +27,17 @@ void host_fd_cache_init(struct host_fd_cache *cache, unsigned limit)
 
 /* ---- Opening ---- */
 
+int host_avoid_stdio(int fd)
+{
+    if (fd > STDERR_FILENO)
+        return fd;
+
+    int moved = fcntl(fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+    int err = host_result(moved);
+    close(fd);
+    return err ?: moved;
+}
+
 /* Leaves a new file usable by the store's owner, whatever the umask and whoever made it. */
 static int hand_to_owner(const struct host *host, int fd, const struct stat *info)
 {
@@ -62,10 +73,12 @@ int host_open_regular(struct host *host, const char *name, enum io_mode mode)
     if (fd < 0)
         return host_result(fd);
 
-    int err = check_opened(host, fd, mode);
+    fd = host_avoid_stdio(fd);
+    int err = fd < 0 ? fd : check_opened(host, fd, mode);
     if (!err)
         return fd;
-    close(fd);
+    if (fd >= 0)
+        close(fd);
     if (mode == IO_CREATE)
         unlinkat(host->dir_fd, name, 0);
     return err;

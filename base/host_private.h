@@ -90,6 +90,10 @@ void host_do_without(struct host *host, enum host_feature feature, int err);
 
 void host_fd_cache_init(struct host_fd_cache *cache, unsigned limit);
 
+/* Moves a descriptor off a standard stream that was closed, or a message would land in the store.
+ * Returns the one to use, or a negative errno with `fd` closed. */
+int host_avoid_stdio(int fd);
+
 /* Opens a regular file of the store. Returns its descriptor or a negative errno. */
 int host_open_regular(struct host *host, const char *name, enum io_mode mode);
 int host_file_open(const struct io_file *wanted, struct io_file **file_out);

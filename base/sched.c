@@ -351,11 +351,12 @@ static struct waiter begin_wait(struct sched *sched, enum job_class lowest)
             waiter.own_class = job->class;
         announce_change(sched);
     }
-    /* A waiting step holds one of its lane's threads, perhaps the last, so it does their work. */
+    /* Waiting steps may hold every thread that could help, so a step does that work itself. */
     if (!sched->threaded)
         waiter.run_mask = waiter.awaited_mask;
     else if (waiter.own_class != JOB_CLASSES)
-        waiter.run_mask = waiter.awaited_mask & lane_of(sched, waiter.own_class)->class_mask;
+        waiter.run_mask = waiter.awaited_mask & (lane_of(sched, waiter.own_class)->class_mask |
+                                                 sched->lanes[LANE_REST].class_mask);
     return waiter;
 }
 

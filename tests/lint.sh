@@ -47,9 +47,11 @@ check_scripts() {
     shellcheck "${scripts[@]}"
 }
 
+# Without the analyzer's long stories: clang-tidy on the one file tells them.
 check_c() {
     printf '%s\n' "${sources[@]}" | grep '\.c$' |
-        xargs -P "$(nproc)" -I{} clang-tidy --quiet {} -- "$@" -fno-caret-diagnostics
+        xargs -P "$(nproc)" -I{} clang-tidy --quiet {} -- "$@" -fno-caret-diagnostics |
+        sed -n '/error: /p'
 }
 
 status=0

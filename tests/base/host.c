@@ -223,6 +223,17 @@ Test(host, new_files_are_private_to_the_stores_owner)
     io_free(io);
 }
 
+Test(host, nothing_takes_the_place_of_a_closed_standard_stream)
+{
+    close(STDIN_FILENO);
+    struct io *io = open_usual_host();
+    struct io_file *file = blocks_create(io, "a", 1);
+
+    cr_assert_eq(fcntl(STDIN_FILENO, F_GETFD), -1);
+    io_close(file);
+    io_free(io);
+}
+
 /* ---- The lock ---- */
 
 Test(host, readers_share_the_lock_and_a_writer_has_it_alone)

@@ -250,6 +250,26 @@ Test(sched_threads, two_steps_never_wait_for_each_other)
     cr_assert(has_run(&probes[0]) && has_run(&probes[1]));
 }
 
+static void block_then_await_flush(struct probe *probe)
+{
+    block(probe);
+    probe->outcome = sched_wait(sched, JOB_FLUSH, has_run, probe->awaited);
+}
+
+Test(sched_threads, a_flush_gets_its_compaction_while_every_other_thread_waits_for_it)
+{
+    struct probe *gc = add(JOB_GC, block_then_await_flush);
+    struct probe *chore = add(JOB_CHORE, block_then_await_flush);
+    struct probe *flush = add(JOB_FLUSH, wake_and_await);
+
+    gc->awaited = chore->awaited = flush;
+    flush->awaited = add(JOB_LEVEL0, NULL);
+    occupy(gc, chore);
+    wake(flush);
+    release_both();
+    cr_assert(flush->outcome && gc->outcome && chore->outcome);
+}
+
 static void pause_briefly(void)
 {
     nanosleep(&(struct timespec){.tv_nsec = 50 * MILLISECOND_NS}, NULL);

@@ -1,6 +1,7 @@
 /* Seeded random numbers (SplitMix64), so that a failure can be replayed. */
 #pragma once
 
+#include <assert.h>
 #include <stdlib.h>
 
 #include "base/slice.h"
@@ -19,6 +20,7 @@ static inline uint64_t rng_next(struct rng *rng)
 
 static inline uint64_t rng_below(struct rng *rng, uint64_t bound)
 {
+    assert(bound > 0);
     return rng_next(rng) % bound;
 }
 
