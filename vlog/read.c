@@ -51,21 +51,22 @@ static void run(struct plan *plan)
 {
     if (!plan->piece_count)
         return;
-    uint8_t *bounce = plan->bounce_bytes ? io_alloc(plan->bounce_bytes) : NULL;
-    bool has_memory = bounce || !plan->bounce_bytes;
-    if (has_memory)
+    _Alignas(IO_BLOCK) uint8_t small[2 * IO_BLOCK]; /* enough for any one small value */
+    uint8_t *large = plan->bounce_bytes > sizeof small ? io_alloc(plan->bounce_bytes) : NULL;
+    uint8_t *bounce = plan->bounce_bytes > sizeof small ? large : small;
+    if (bounce)
         run_requests(plan, bounce);
     for (const struct piece *piece = plan->pieces; piece < plan->pieces + plan->piece_count;
          piece++) {
         const struct io_request *request = &plan->requests[piece->request];
         const uint8_t *held = request->bytes;
-        int err = has_memory ? request->result : -ENOMEM;
+        int err = bounce ? request->result : -ENOMEM;
         if (err)
             fail(piece->read, err);
         else if (!plan->is_direct[piece->request])
             memcpy(piece->bytes, held + (piece->range.offset - request->offset), piece->range.len);
     }
-    free(bounce);
+    free(large);
     plan->piece_count = plan->request_count = plan->bounce_bytes = 0;
 }
 

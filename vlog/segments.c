@@ -39,7 +39,7 @@ static int secure(struct segments *segments, struct segment *segment, const char
         }
     }
     segments->step_bytes = 0;
-    return make_or_grow(segments, segment, name, size_bytes, segment->file ? class : modest);
+    return make_or_grow(segments, segment, name, size_bytes, class);
 }
 
 int segments_secure(struct segments *segments, vlog_addr end, enum space_class class)
@@ -50,13 +50,16 @@ int segments_secure(struct segments *segments, vlog_addr end, enum space_class c
     return end <= open->secured ? 0 : secure(segments, open, NULL, end - open->start, class);
 }
 
-/* Counts all that the file has, which may be more than was asked for. */
-static void measure(struct segments *segments, struct segment *segment)
+/* Counts all that the file has, which may be more than was asked for. Returns its size, or 0 if
+ * that is not known. */
+static uint64_t measure(struct segments *segments, struct segment *segment)
 {
     struct io_stat stat;
-    if (io_file_stat(segment->file, &stat) == 0)
-        segment->secured = segment->start + min_u64(align_down(stat.size_bytes, IO_BLOCK),
-                                                    segments->config->segment_bytes);
+    if (io_file_stat(segment->file, &stat) != 0)
+        return 0;
+    uint64_t usable = min_u64(stat.size_bytes, segments->config->segment_bytes);
+    segment->secured = segment->start + align_down(usable, IO_BLOCK);
+    return stat.size_bytes;
 }
 
 /* Spares are at least this long, which is enough for any group. */
@@ -89,21 +92,20 @@ static int take_spare(struct segments *segments, struct segment *segment, const 
 static int make_file(struct segments *segments, struct segment *segment, const char *name,
                      uint64_t bytes, enum space_class class)
 {
-    int err = take_spare(segments, segment, name);
-    if (err) {
+    bool is_spare = take_spare(segments, segment, name) == 0;
+    if (!is_spare) {
         io_close(segment->file);
         segment->file = NULL;
-        err = secure(segments, segment, name, bytes, class);
-        if (!err)
-            segments->has_unsynced_name = true;
-        if (err != -ENOSPC || class <= SPACE_WRITE)
+        int err = secure(segments, segment, name, bytes, class);
+        if (err)
             return err;
-        err = make_or_grow(segments, segment, name, bytes, class); /* from the reserve */
     }
-    if (err)
-        return err;
-    measure(segments, segment);
-    return io_sync_dir(segments->config->io, IO_SYNC_LOG_NAME);
+    /* Only its size tells a file from the reserve. */
+    uint64_t size_bytes = measure(segments, segment);
+    if (is_spare || !size_bytes || size_bytes == space_unit_bytes(segments->config->space))
+        return io_sync_dir(segments->config->io, IO_SYNC_LOG_NAME);
+    segments->has_unsynced_name = true;
+    return 0;
 }
 
 static void trim(struct segments *segments, vlog_addr end)

@@ -113,7 +113,7 @@ struct fixture fixture_for(const struct fixture *fixture, struct simdisk *disk)
         .disk = disk, .history = fixture->history, .segment_bytes = fixture->segment_bytes};
 }
 
-/* An entry whose append has not returned has no addresses yet, but cannot be lost either way. */
+/* An entry whose append has not yet returned learns its addresses here. */
 static int expect_batch(void *context, struct slice batch)
 {
     struct fixture *fixture = context;

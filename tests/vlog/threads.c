@@ -1,9 +1,8 @@
 /* Appenders, syncers, readers and the collector at once, on the real host. */
 #include <pthread.h>
-#include <stdio.h>
-#include <unistd.h>
 
 #include "base/host.h"
+#include "tests/support/sandbox.h"
 #include "tests/vlog/workload.h"
 
 TestSuite(vlog_threads, .timeout = 120);
@@ -85,21 +84,14 @@ static void run_workers(struct fixture *fixture, struct worker *workers)
     }
 }
 
-static int remove_file(void *io, const char *name)
-{
-    return io_unlink(io, name);
-}
-
 static void race(struct host_options options)
 {
     static struct worker workers[WRITERS + READERS];
-    char path[4096];
-    snprintf(path, sizeof path, "%s/shalefs-vlog-XXXXXX", getenv("TMPDIR") ?: "/var/tmp");
-    cr_assert_not_null(mkdtemp(path));
+    sandbox_enter();
     struct fixture f = fixture_new(test_setting("SEED", 1));
     simdisk_free(f.disk);
     f.disk = NULL;
-    OK(host_open(path, &options, &f.io, NULL));
+    OK(host_open(sandbox_path(), &options, &f.io, NULL));
     fixture_resume(&f);
     for (size_t i = 0; i < OLD_ENTRIES; i++) {
         OK(fixture_append(&f, entry_random(&f.rng), SPACE_WRITE));
@@ -116,9 +108,7 @@ static void race(struct host_options options)
         if (entry_read(f.log, &workers[i / WRITES].written[i % WRITES]) != 0)
             cr_assert_fail("a value was lost");
 
-    OK(io_list(f.io, remove_file, f.io));
     fixture_free(&f);
-    OK(rmdir(path));
 }
 
 Test(vlog_threads, all_see_right_bytes)
