@@ -15,6 +15,7 @@ struct piece {
 };
 
 struct plan {
+    _Alignas(IO_BLOCK) uint8_t small_bounce[2 * IO_BLOCK]; /* spares a small read the heap */
     struct vlog *log;
     bool may_read_ahead;
     struct piece pieces[MAX_PIECES];
@@ -51,9 +52,9 @@ static void run(struct plan *plan)
 {
     if (!plan->piece_count)
         return;
-    _Alignas(IO_BLOCK) uint8_t small[2 * IO_BLOCK]; /* enough for any one small value */
-    uint8_t *large = plan->bounce_bytes > sizeof small ? io_alloc(plan->bounce_bytes) : NULL;
-    uint8_t *bounce = plan->bounce_bytes > sizeof small ? large : small;
+    bool is_large = plan->bounce_bytes > sizeof plan->small_bounce;
+    uint8_t *large = is_large ? io_alloc(plan->bounce_bytes) : NULL;
+    uint8_t *bounce = is_large ? large : plan->small_bounce;
     if (bounce)
         run_requests(plan, bounce);
     for (const struct piece *piece = plan->pieces; piece < plan->pieces + plan->piece_count;

@@ -1,5 +1,6 @@
-/* Appenders, syncers, readers and the collector at once, on the real host. */
+/* Appenders, syncers, readers and the collector at once. */
 #include <pthread.h>
+#include <unistd.h>
 
 #include "base/host.h"
 #include "tests/support/sandbox.h"
@@ -84,7 +85,7 @@ static void run_workers(struct fixture *fixture, struct worker *workers)
     }
 }
 
-static void race(struct host_options options)
+static void run_on_host(struct host_options options)
 {
     static struct worker workers[WRITERS + READERS];
     sandbox_enter();
@@ -113,10 +114,54 @@ static void race(struct host_options options)
 
 Test(vlog_threads, all_see_right_bytes)
 {
-    race((struct host_options){.max_open_files = 4});
+    run_on_host((struct host_options){.max_open_files = 4});
 }
 
 Test(vlog_threads, all_see_right_bytes_with_plain_buffered_calls)
 {
-    race((struct host_options){.no_uring = true, .no_direct = true});
+    run_on_host((struct host_options){.no_uring = true, .no_direct = true});
+}
+
+struct overtaking {
+    struct fixture fixture;
+    atomic_bool has_started;
+    pthread_t thread;
+    int result;
+};
+
+static void *repack_first_segment(void *context)
+{
+    struct overtaking *race = context;
+    race->result = fixture_repack(&race->fixture, SEGMENT_BYTES, 2 * SEGMENT_BYTES, MIB);
+    return NULL;
+}
+
+/* Holds the reader between finding its file and reading it, until the pack has taken over. */
+static void overtake(void *context)
+{
+    struct overtaking *race = context;
+    if (atomic_exchange(&race->has_started, true))
+        return;
+    OK(pthread_create(&race->thread, NULL, repack_first_segment, race));
+    struct vlog_span span;
+    while (vlog_next_span(race->fixture.log, 0, &span) && !span.is_pack)
+        usleep(1000);
+    usleep(50000);
+}
+
+Test(vlog_threads, a_file_outlasts_the_read_that_found_it)
+{
+    struct overtaking race = {.fixture = fixture_new(1)};
+    struct fixture *f = &race.fixture;
+    fixture_resume(f);
+    struct entry *entry = fixture_commit(f, 100, 5000);
+    vlog_leave_segment(f->log);
+    OK(fixture_checkpoint(f));
+
+    io_on_block(f->io, overtake, &race);
+    OK(entry_read(f->log, entry));
+    OK(pthread_join(race.thread, NULL));
+    OK(race.result);
+    cr_assert_eq(count_files(f->io, "log-"), 0);
+    fixture_free(f);
 }
