@@ -178,6 +178,9 @@ static int hold_frame(struct table *table, struct window *window, struct frame_p
 
 static int pass_filter(struct table *table, const struct lookup *lookup)
 {
+    if (slice_compare(lookup->key, table->info.first_key) < 0 ||
+        slice_compare(lookup->key, table->info.last_key) > 0)
+        return 0;
     struct cache_block *filter;
     int err = hold_frame(table, NULL, table_filter_place(&table->info), FRAME_FILTER, &filter);
     if (err)
@@ -227,12 +230,14 @@ static int search_data(struct table *table, const struct lookup *lookup, struct 
     return found;
 }
 
+bool table_may_contain(struct table *table, const struct lookup *lookup)
+{
+    return pass_filter(table, lookup) != 0;
+}
+
 int table_get(struct table *table, const struct lookup *lookup, struct entry *entry_out,
               struct buf *value_out)
 {
-    if (slice_compare(lookup->key, table->info.first_key) < 0 ||
-        slice_compare(lookup->key, table->info.last_key) > 0)
-        return 0;
     struct frame_place place = {0};
     int found = pass_filter(table, lookup);
     if (found > 0)

@@ -80,6 +80,10 @@ const struct table_info *table_info(const struct table *table);
 int table_get(struct table *table, const struct lookup *lookup, struct entry *entry_out,
               struct buf *value_out);
 
+/* False if the table surely has no version of the key. It reads only the filter, and an error
+ * gives true. */
+bool table_may_contain(struct table *table, const struct lookup *lookup);
+
 /* The place of the first table whose last key is not below `key`, or `count`. The tables are in
  * key order and share no key. */
 size_t table_search(struct table *const *tables, size_t count, struct slice key);
