@@ -10,7 +10,7 @@ enum {
     ROUNDS = 3,
     FAILED_STEPS_MAX = 8,
     READER_NAPS_MAX = 2000, /* of a millisecond, before a writer stops waiting for a reader */
-    RETRIES = 64,           /* more than there are writers at once */
+    RETRIES = 32,           /* more than there are writers at once */
     POLL_STEPS = 64,
     CHEAP_TREE_UNITS = 32,
 };
@@ -118,14 +118,8 @@ static bool has_room(struct gc *gc, uint64_t bytes)
            usage.free_bytes >= bytes;
 }
 
-/* Room for any one change, a create included. */
-static bool has_ample_room(struct gc *gc)
-{
-    return has_room(gc, kv_max_batch_bytes(gc->kv) + 2 * gc->unit_bytes);
-}
-
-/* Returns 1 once there is ample room, 0 if there is no more to do with this effort, or an error. */
-static int free_until_ample(struct gc *gc, enum effort effort)
+/* Returns 1 once `goal_bytes` are free, 0 if this effort has no more to do, or an error. */
+static int free_until(struct gc *gc, uint64_t goal_bytes, enum effort effort)
 {
     struct gc_mode mode = {.effort = effort, .fold_min_bytes = UINT64_MAX, .short_of_room = true};
     uint64_t gains = gc->gains;
@@ -139,10 +133,10 @@ static int free_until_ample(struct gc *gc, enum effort effort)
             nap();
         if (result < 0 && ++failures > FAILED_STEPS_MAX)
             return result;
-        if (gc->gains != gains && !gc->visit.active && has_ample_room(gc))
+        if (gc->gains != gains && !gc->visit.active && has_room(gc, goal_bytes))
             return 1;
     }
-    return has_ample_room(gc);
+    return has_room(gc, goal_bytes);
 }
 
 static bool never(void *context)
@@ -151,17 +145,17 @@ static bool never(void *context)
     return false;
 }
 
-/* The cheap sources of room come first. Returns as free_until_ample(). */
-static int make_room(struct gc *gc)
+/* The cheap sources of room come first. Returns as free_until(). */
+static int make_room(struct gc *gc, uint64_t goal_bytes)
 {
-    int result = gc_shed(gc) ?: free_until_ample(gc, EFFORT_STEADY);
+    int result = gc_shed(gc) ?: free_until(gc, goal_bytes, EFFORT_STEADY);
     gc->may_leave_segment = true;
     for (unsigned round = 0; !result && round < ROUNDS; round++) {
-        result = gather_garbage(gc, round > 0) ?: free_until_ample(gc, EFFORT_STEADY);
+        result = gather_garbage(gc, round > 0) ?: free_until(gc, goal_bytes, EFFORT_STEADY);
         if (!result)
-            result = free_until_ample(gc, EFFORT_UTMOST);
+            result = free_until(gc, goal_bytes, EFFORT_UTMOST);
         if (!result)
-            result = gc_shed(gc) ?: has_ample_room(gc);
+            result = gc_shed(gc) ?: has_room(gc, goal_bytes);
     }
     return result;
 }
@@ -182,9 +176,13 @@ static bool may_have_garbage(struct gc *gc)
  * retries are advised after each sign of progress. They run out for a change that cannot fit. */
 static bool advise_retry(struct gc *gc)
 {
-    if (gc->reclaim.gains != gc->gains || gc->reclaim.log_end != vlog_end(gc->log))
+    struct space_usage usage;
+    if (space_admit(gc->parts.space, SPACE_RELEASE) || space_usage(gc->parts.space, &usage))
+        return false;
+    uint64_t room_bytes = usage.free_bytes + usage.reserve_bytes;
+    if (room_bytes > gc->reclaim.room_bytes || vlog_end(gc->log) != gc->reclaim.log_end)
         gc->reclaim.retries = RETRIES;
-    gc->reclaim.gains = gc->gains;
+    gc->reclaim.room_bytes = room_bytes;
     gc->reclaim.log_end = vlog_end(gc->log);
     if (!gc->reclaim.retries)
         return false;
@@ -194,25 +192,27 @@ static bool advise_retry(struct gc *gc)
 
 static int reclaim(struct gc *gc)
 {
+    /* Enough for any one change, a create included. */
+    uint64_t goal_bytes = kv_max_batch_bytes(gc->kv) + 2 * gc->unit_bytes;
     if (!is_writable(gc))
         return -EROFS;
-    if (has_ample_room(gc) && advise_retry(gc))
-        return 0;
+    if (has_room(gc, goal_bytes)) {
+        if (advise_retry(gc))
+            return 0;
+        goal_bytes = UINT64_MAX; /* the host's figure is not the limit: there may be a quota */
+    }
     if (may_have_garbage(gc)) {
         io_will_block(gc->parts.io);
-        int result = make_room(gc);
+        int result = make_room(gc, goal_bytes);
         gc_wake(gc);
         if (result < 0)
             return result;
-        gc->reclaim.spent_at = result && gc->gains != gc->reclaim.gains ? 0 : vlog_end(gc->log);
+        gc->reclaim.spent_at = result ? 0 : vlog_end(gc->log);
     }
     /* A flush or compaction under way holds room that it is about to give back. */
-    if (!has_ample_room(gc))
+    if (!has_room(gc, goal_bytes))
         sched_wait(gc->parts.sched, JOB_DEEP, never, NULL);
-
-    /* With little room a small write may still fit, and with none a delete. */
-    bool hopeful = has_room(gc, IO_BLOCK) || gc->gains != gc->reclaim.gains;
-    return hopeful && advise_retry(gc) ? 0 : -ENOSPC;
+    return advise_retry(gc) ? 0 : -ENOSPC;
 }
 
 int kv_reclaim(struct kv *kv)

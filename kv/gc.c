@@ -6,7 +6,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#define IDLE_AFTER_NS (2 * SECOND_NS)
+/* Longer than the tree waits, so that its last flush is known before anything is copied. */
+#define IDLE_AFTER_NS (4 * SECOND_NS)
 #define LOCKED_OUT_NS (100 * MILLISECOND_NS)
 
 enum {
@@ -72,13 +73,20 @@ static bool readers_are_gone(struct gc *gc)
     return gc->readers == READERS_GONE;
 }
 
+/* Without clients the runs come to an end, and folding them all first spares needless copies. */
+static int fold_some(struct gc *gc, const struct gc_mode *mode)
+{
+    int err = fold_step(gc);
+    gc->visits_owed = err || mode->busy ? VISITS_PER_FOLD : 0;
+    return err ? err : GC_WORKED;
+}
+
 static int advance(struct gc *gc, const struct gc_mode *mode)
 {
     if (gc->visit.active)
         return visit_step(gc) ?: GC_WORKED;
-
     if (gc->fold.files.len)
-        return fold_step(gc) ?: GC_WORKED;
+        return fold_some(gc, mode);
 
     struct garbage_backlog backlog;
     struct gc_mode visit_mode = *mode;
@@ -87,10 +95,8 @@ static int advance(struct gc *gc, const struct gc_mode *mode)
     garbage_backlog(gc->kv, &backlog);
     bool fold_may_go = !region || !gc->visits_owed;
     if ((fold_may_go || (!can_visit && backlog.files > BACKLOG_MAX_FILES)) &&
-        fold_is_due(gc, mode->fold_min_bytes)) {
-        gc->visits_owed = VISITS_PER_FOLD;
-        return fold_step(gc) ?: GC_WORKED;
-    }
+        fold_is_due(gc, mode->fold_min_bytes))
+        return fold_some(gc, mode);
     if (!can_visit)
         return region ? GC_WAITING : GC_RESTING;
     gc->visits_owed -= gc->visits_owed > 0;

@@ -93,10 +93,10 @@ struct gc {
 
     struct collection collection;
     struct {
-        uint64_t gains;     /* at the last call of kv_reclaim() */
-        vlog_addr log_end;  /* likewise */
-        unsigned retries;   /* that may still be advised with nothing more freed */
-        vlog_addr spent_at; /* the log's end when nothing was last left to collect */
+        uint64_t room_bytes; /* free and in the reserve, at the last call of kv_reclaim() */
+        vlog_addr log_end;   /* likewise */
+        unsigned retries;    /* that may still be advised while neither changes */
+        vlog_addr spent_at;  /* the log's end when nothing was left to collect, or 0 */
     } reclaim;
 };
 

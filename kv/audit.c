@@ -1,0 +1,276 @@
+/* The audit of the space accounts. Each pass keeps the live ranges of one window of addresses, and
+ * narrows the window whenever they outgrow its memory. A pass finds all its faults before it mends
+ * any, since mending moves ranges from memtables to runs and from runs to the ledger.
+ *
+ * Past the replay point the log has not yet reported its overhead, so no leak is looked for there.
+ */
+#include "kv/audit.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/units.h"
+#include "kv/gc.h"
+
+struct kv_audit {
+    struct gc *gc;
+    struct kv_checker checker;
+    void (*hear)(void *context, struct vlog_range range);
+    void *hear_context;
+
+    struct vlog_range window;
+    uint64_t value_bytes; /* added in this pass, within the window or not */
+    struct buf live;      /* in any order until the pass ends */
+    struct buf twice, leaked, also_dead, placeless;
+};
+
+int kv_audit_new(struct kv *kv, const struct kv_checker *checker, struct kv_audit **audit_out)
+{
+    struct kv_audit *audit = calloc(1, sizeof *audit);
+    if (!audit)
+        return -ENOMEM;
+    audit->gc = tree_gc(kv);
+    audit->gc->ledger.said_damage = true; /* the checker hears of it instead */
+    audit->checker = *checker;
+    audit->window = range_between(0, UINT64_MAX);
+    *audit_out = audit;
+    return 0;
+}
+
+static void clear_pass(struct kv_audit *audit)
+{
+    audit->value_bytes = 0;
+    buf_free(&audit->live);
+    buf_free(&audit->twice);
+    buf_free(&audit->leaked);
+    buf_free(&audit->also_dead);
+    buf_free(&audit->placeless);
+}
+
+void kv_audit_free(struct kv_audit *audit)
+{
+    if (audit)
+        clear_pass(audit);
+    free(audit);
+}
+
+void kv_audit_on_dispute(struct kv_audit *audit,
+                         void (*hear)(void *context, struct vlog_range range), void *context)
+{
+    audit->hear = hear;
+    audit->hear_context = context;
+}
+
+/* ---- Gathering ---- */
+
+/* Coalesces the live ranges, and ends the window early if more than `most` are left. */
+static void condense(struct kv_audit *audit, size_t most)
+{
+    ranges_normalize(&audit->live, &audit->twice);
+    ranges_normalize(&audit->twice, NULL);
+    if (ranges_count(&audit->live) > most)
+        audit->window = range_between(audit->window.addr, ranges_array(&audit->live)[most].addr);
+    ranges_clip(&audit->live, audit->window);
+    ranges_clip(&audit->twice, audit->window);
+}
+
+int kv_audit_add(struct kv_audit *audit, struct vlog_range range)
+{
+    /* A buffer grows by doubling, and sorting takes as much again. */
+    uint64_t memory_bytes = audit->checker.memory_bytes ?: 256 * MIB;
+    size_t capacity = max_u64(memory_bytes / 4 / sizeof range, 64);
+
+    audit->value_bytes += range.len;
+    range.len = min_u64(range.len, UINT64_MAX - range.addr);
+    range = range_common(range, audit->window);
+    if (range.len)
+        buf_put(&audit->live, &range, sizeof range);
+    if (ranges_count(&audit->live) >= capacity)
+        condense(audit, capacity * 3 / 4);
+    return audit->live.failed || audit->twice.failed ? -ENOMEM : 0;
+}
+
+static int add_tree_value(void *context, struct vlog_range range)
+{
+    return kv_audit_add(context, range);
+}
+
+/* The dead ranges in the window that may not be in the ledger yet. */
+static int read_unfolded(struct kv_audit *audit, struct buf *set)
+{
+    struct kv *kv = audit->gc->kv;
+    struct buf run = {0};
+    int err = garbage_read_unflushed(kv, set);
+    ranges_normalize(set, NULL);
+    for (uint64_t file = 0; !err && (file = garbage_next_file(kv, file));) {
+        buf_clear(&run);
+        err = garbage_read(kv, file, &run);
+        ranges_clip(&run, audit->window);
+        ranges_unite(set, &run);
+    }
+    buf_free(&run);
+    return err;
+}
+
+/* ---- Comparing ---- */
+
+static int compare_span(struct kv_audit *audit, const struct vlog_span *span,
+                        const struct buf *unfolded)
+{
+    struct gc *gc = audit->gc;
+    struct vlog_range bounds = range_common(span_range(span), audit->window);
+    struct buf held = {0};
+    struct buf dead = {0};
+    struct buf part = {0};
+
+    int err = survey_held(gc, span, &held) ?: ledger_read(&gc->ledger, bounds, &dead, NULL);
+    ranges_append_within(&part, unfolded, bounds);
+    ranges_unite(&dead, &part);
+
+    buf_clear(&part);
+    ranges_append_within(&part, &audit->live, bounds);
+    ranges_subtract(&part, &held);
+    ranges_append_within(&audit->placeless, &part, bounds);
+
+    ranges_subtract(&held, &dead);
+    ranges_subtract(&held, &audit->live);
+    ranges_append_within(&audit->leaked, &held,
+                         range_common(bounds, range_between(0, tree_replay_addr(gc->kv))));
+
+    ranges_intersect(&dead, &audit->live);
+    ranges_append_within(&audit->also_dead, &dead, bounds);
+
+    buf_free(&held);
+    buf_free(&dead);
+    buf_free(&part);
+    return err;
+}
+
+static int compare(struct kv_audit *audit)
+{
+    struct buf unfolded = {0};
+    struct vlog_span span;
+    vlog_addr at = audit->window.addr;
+    vlog_addr end = range_end(audit->window);
+
+    int err = read_unfolded(audit, &unfolded);
+    for (; !err && vlog_next_span(audit->gc->log, at, &span) && span.start < end; at = span.end) {
+        ranges_append_within(&audit->placeless, &audit->live, range_between(at, span.start));
+        err = compare_span(audit, &span, &unfolded);
+    }
+    ranges_append_within(&audit->placeless, &audit->live, range_between(at, end));
+    buf_free(&unfolded);
+
+    bool failed = audit->twice.failed || audit->leaked.failed || audit->also_dead.failed ||
+                  audit->placeless.failed;
+    return !err && failed ? -ENOMEM : err;
+}
+
+/* ---- Reporting and mending ---- */
+
+/* Returns whether there is anything in the set, and it is to be mended. */
+static bool report(struct kv_audit *audit, enum kv_remedy remedy, const struct buf *set,
+                   const char *fault)
+{
+    char line[200];
+    if (!set->len)
+        return false;
+    (void)snprintf(line, sizeof line, "%s of the log, starting at address %#" PRIx64 ", %s",
+                   units_size(ranges_bytes(set)).text, ranges_array(set)[0].addr, fault);
+    return audit->checker.problem(audit->checker.context, remedy, line);
+}
+
+static void hand_over(struct kv_audit *audit, const struct buf *set)
+{
+    for (size_t i = 0; i < ranges_count(set); i++)
+        audit->hear(audit->hear_context, ranges_array(set)[i]);
+}
+
+static int settle_disputes(struct kv_audit *audit)
+{
+    struct gc *gc = audit->gc;
+    if (audit->hear) {
+        hand_over(audit, &audit->twice);
+        hand_over(audit, &audit->also_dead);
+        hand_over(audit, &audit->placeless);
+        return 0;
+    }
+    /* Only the owner of the keys can give one of them a copy. */
+    report(audit, KV_REMEDY_LOSSY, &audit->twice, "is used by more than one key");
+    if (!report(audit, KV_REMEDY_SAFE, &audit->also_dead, "is in use but recorded as dead"))
+        return 0;
+
+    /* Runs cannot be edited, so every record of these ranges is first brought to the ledger. */
+    int err = kv_checkpoint(gc->kv) ?: fold_all(gc);
+    return err ? err : ledger_apply(&gc->ledger, LEDGER_FORGET, &audit->also_dead);
+}
+
+static int note_if_bad(void *context, vlog_addr start, struct slice value)
+{
+    struct zone zone = {.start = start};
+    int err = start % ZONE_BYTES ? 0 : zone_decode(value, &zone);
+    zone_free(&zone);
+    if (err != -EUCLEAN)
+        return err;
+    ranges_append(context, (struct vlog_range){start, ZONE_BYTES});
+    return 0;
+}
+
+/* What such zones held shows as leaked. */
+static int check_zones(struct kv_audit *audit)
+{
+    struct ledger *ledger = &audit->gc->ledger;
+    struct buf bad = {0};
+    int err = ledger_scan(ledger, LEDGER_ZONE, range_between(0, INT64_MAX), note_if_bad, &bad);
+    if (!err && bad.failed)
+        err = -ENOMEM;
+    if (!err && report(audit, KV_REMEDY_SAFE, &bad, "has a damaged record of its dead space"))
+        err = ledger_apply(ledger, LEDGER_FORGET, &bad);
+    buf_free(&bad);
+    return err;
+}
+
+static int check_value_bytes(struct kv_audit *audit, uint64_t counted_bytes)
+{
+    char line[200];
+    if (counted_bytes == audit->value_bytes)
+        return 0;
+    (void)snprintf(line, sizeof line,
+                   "the count of live bytes in the log is %" PRIu64 " but should be %" PRIu64,
+                   counted_bytes, audit->value_bytes);
+    if (!audit->checker.problem(audit->checker.context, KV_REMEDY_SAFE, line))
+        return 0;
+    return tree_set_value_bytes(audit->gc->kv, audit->value_bytes);
+}
+
+static int run_pass(struct kv_audit *audit)
+{
+    struct gc *gc = audit->gc;
+    struct kv_stats stats;
+
+    kv_stats(gc->kv, &stats);
+    int err = tree_walk_values(gc->kv, add_tree_value, audit);
+    condense(audit, SIZE_MAX);
+    if (!err)
+        err = compare(audit);
+    if (!err && audit->window.addr == 0)
+        err = check_value_bytes(audit, stats.value_bytes) ?: check_zones(audit);
+    if (!err)
+        err = settle_disputes(audit);
+    if (!err && report(audit, KV_REMEDY_SAFE, &audit->leaked, "is unused but not recorded as dead"))
+        err = fold_ranges(gc, &audit->leaked);
+    return err;
+}
+
+int kv_audit_end_pass(struct kv_audit *audit)
+{
+    pthread_mutex_lock(&audit->gc->lock);
+    int err = run_pass(audit);
+    pthread_mutex_unlock(&audit->gc->lock);
+
+    clear_pass(audit);
+    audit->window = range_between(range_end(audit->window), UINT64_MAX);
+    return err ? err : audit->window.len > 0;
+}
