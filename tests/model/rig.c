@@ -60,7 +60,9 @@ bool rig_open(struct rig *rig)
     rig->fs = fs;
     if (rig->picker.atomic_only)
         rig->picker.max_write_bytes = min_u64(rig->picker.max_write_bytes, fs_max_write(fs));
-    return rig->model || scan_tree(fs, FS_ROOT, &rig->model, &rig->why) == 0;
+    if (!rig->model)
+        rig->result = scan_tree(fs, FS_ROOT, &rig->model, &rig->why);
+    return rig->result == 0;
 }
 
 bool rig_close(struct rig *rig)
@@ -139,7 +141,8 @@ bool rig_run(struct rig *rig, uint64_t op_count)
 
 bool rig_compare(struct rig *rig)
 {
-    return scan_compare(rig->fs, rig->model, &rig->why) == 0;
+    rig->result = scan_compare(rig->fs, rig->model, &rig->why);
+    return rig->result == 0;
 }
 
 bool rig_settle(struct rig *rig)

@@ -23,7 +23,7 @@ struct rig {
     bool may_fill, may_fail; /* as in struct op_target */
 
     unsigned starved_classes; /* background work that is left to pile up for now */
-    int64_t result;           /* of the last operation, open or close */
+    int64_t result;           /* of the last operation, open, comparison or close */
     bool traces;
     struct why why;
 };

@@ -1,0 +1,105 @@
+/* Seeded operations against the model, with background steps and remounts between them. */
+#include "tests/fs/fixture.h"
+
+TestSuite(random, .timeout = 3600);
+
+enum { ROUNDS = 8, OPS_PER_ROUND = 100 };
+
+static bool run_round(struct rig *run)
+{
+    if (!rig_run(run, OPS_PER_ROUND) || !rig_compare(run))
+        return false;
+    if (rng_one_in(&run->picker.rng, 2) && !(rig_close(run) && rig_open(run) && rig_compare(run)))
+        return false;
+    return !rng_one_in(&run->picker.rng, 3) || rig_settle(run);
+}
+
+/* Nothing may outlive the files: no inode, and no value that is counted as live. */
+static bool ends_empty(struct rig *run)
+{
+    struct kv_stats stats;
+    run->picker.max_nodes = 0;
+    if (!rig_remove_all(run) || !rig_settle(run))
+        return false;
+    for (const struct items *xattrs = &run->model->nodes[0]->xattrs; xattrs->count;) {
+        struct op op = {.type = &op_removexattr, .ino = FS_ROOT};
+        memcpy(op.name, xattrs->all[0].name, sizeof xattrs->all[0].name);
+        if (!rig_apply(run, &op) || run->result)
+            return false;
+    }
+    if (kv_compact(fs_tree(run->fs)))
+        return FAILED(&run->why, "cannot compact");
+    kv_stats(fs_tree(run->fs), &stats);
+    return !stats.value_bytes ||
+           FAILED(&run->why, "%" PRIu64 " bytes of values leaked", stats.value_bytes);
+}
+
+static void run_seeds(uint64_t cap_bytes, void (*adjust)(struct rig *run))
+{
+    uint64_t first = test_setting("SEED", 1);
+    for (uint64_t seed = first; seed < first + 6 * test_setting("SCALE", 1); seed++) {
+        struct rig run;
+        rig_init(&run, simdisk_new(seed), seed);
+        adjust(&run);
+        bool ok = rig_format(&run, cap_bytes) && rig_open(&run);
+        for (unsigned round = 0; ok && round < ROUNDS; round++)
+            ok = run_round(&run);
+        if (!ok || !ends_empty(&run))
+            cr_assert_fail("%s\nReplay this test with SEED=%" PRIu64 " TRACE=1", run.why.text,
+                           seed);
+        rig_free(&run);
+    }
+}
+
+static void with_many_nodes(struct rig *run)
+{
+    run->picker.max_nodes = 60;
+}
+
+Test(random, many_files_match_the_model)
+{
+    run_seeds(0, with_many_nodes);
+}
+
+static void with_few_nodes(struct rig *run)
+{
+    run->picker.max_nodes = 6;
+    run->picker.max_data_bytes = 2 * MIB;
+}
+
+Test(random, much_changed_files_match_the_model)
+{
+    run_seeds(0, with_few_nodes);
+}
+
+static void without_punching(struct rig *run)
+{
+    simdisk_refuse_punch(run->disk);
+}
+
+Test(random, files_match_the_model_where_the_host_cannot_punch)
+{
+    run_seeds(0, without_punching);
+}
+
+static void with_default_sizes(struct rig *run)
+{
+    run->options = (struct fs_options){0};
+}
+
+Test(random, files_match_the_model_with_the_default_options)
+{
+    run_seeds(0, with_default_sizes);
+}
+
+static void overfilling(struct rig *run)
+{
+    run->may_fill = true;
+    run->picker.max_nodes = 60;
+    run->picker.max_data_bytes = UINT64_MAX;
+}
+
+Test(random, refusals_at_the_cap_change_nothing)
+{
+    run_seeds(3 * MIB + 256 * KIB, overfilling);
+}
