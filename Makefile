@@ -55,4 +55,5 @@ clean:
 	rm -rf build
 
 include tests/tests.mk
+-include tests/bench/bench.mk
 -include $(shell find $(OUT)/obj -name '*.d' 2>/dev/null)

@@ -23,7 +23,7 @@ $(OUT)/tests/%: $$(call objects,tests/$$*) $(OUT)/obj/tests/support/sanitizers.o
 	$(LINK) $(WRAP) -Wl,-u,alloc_fail -o $@ $^ -lcriterion -lfuse3 $(LDLIBS)
 
 # These run the programs of their own variant.
-$(OUT)/tests/cli $(OUT)/tests/mount: | all
+$(OUT)/tests/cli $(OUT)/tests/fsck $(OUT)/tests/mount: | all
 
 # Runs are named VARIANT/SUITE. TSan gets the mount suite, and the folders with a *_threads suite.
 PRESENT = $(foreach suite,$(SUITES),$(if $(wildcard tests/$(suite)/*.c),$(suite)))
