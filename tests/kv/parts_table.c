@@ -258,6 +258,8 @@ Test(table, a_missing_file_is_an_error_and_not_an_absent_key)
     fill_shelf(100, MIB);
     cr_assert_eq(io_unlink(shelf.env.io, "00000001.table"), 0);
     cr_assert_eq(try_gets(100, true), -EIO);
+    struct lookup first = lookup_of(sample.entries[0].key, SEQ_LATEST);
+    cr_assert(table_may_contain(shelf.tables[0], &first));
     cr_assert(strstr(simdisk_messages(shelf.disk), "00000001.table"));
 }
 
