@@ -6,7 +6,7 @@
 
 #include "kv/tree.h"
 
-enum { ENTRY_COST_BYTES = 64, PACE_SHIFT_MAX = 8 };
+enum { ENTRY_COST_BYTES = 64, PACE_SHIFT_MAX = 8, LOCK_TRIES = 200 };
 
 /* ---- Stages ---- */
 
@@ -159,9 +159,9 @@ static int make_room(struct kv *kv, enum space_class class)
 static int append(struct kv *kv, struct kv_batch *batch, const struct batch_summary *summary,
                   enum space_class class)
 {
-    int err = make_room(kv, class) ?: space_admit(kv->env.space, class);
-    if (!err)
-        err = reserve(&kv->active, summary);
+    if (kv->last_seq == INT64_MAX)
+        return -EUCLEAN; /* only damage gets there */
+    int err = make_room(kv, class) ?: reserve(&kv->active, summary);
     if (err)
         return err;
     struct batch_entry sealed = batch_seal(batch, kv->last_seq + 1);
@@ -193,6 +193,17 @@ static bool must_help(struct kv *kv, const struct batch_summary *summary)
     return true;
 }
 
+/* A commit mostly holds the lock for less time than it takes to sleep. One that holds it longer is
+ * waiting for the host. */
+static void lock_for_commit(struct kv *kv)
+{
+    for (unsigned tries = 0; tries < LOCK_TRIES; tries++)
+        if (!pthread_mutex_trylock(&kv->write_lock))
+            return;
+    io_will_block(kv->io);
+    pthread_mutex_lock(&kv->write_lock);
+}
+
 int kv_commit(struct kv *kv, struct kv_batch *batch, enum space_class class)
 {
     bool by_client = class != SPACE_INTERNAL;
@@ -205,7 +216,7 @@ int kv_commit(struct kv *kv, struct kv_batch *batch, enum space_class class)
     if (by_client && summary.has_reserved_key)
         return -EINVAL;
 
-    pthread_mutex_lock(&kv->write_lock);
+    lock_for_commit(kv);
     err = append(kv, batch, &summary, class);
     bool helps = !err && by_client && must_help(kv, &summary);
     pthread_mutex_unlock(&kv->write_lock);

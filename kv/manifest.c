@@ -99,6 +99,8 @@ static bool table_is_sound(const struct manifest *manifest, const struct manifes
     const struct table_info *info = &table->info;
     if (info->number >= manifest->file_limit || info->run >= manifest->file_limit)
         return false;
+    if (info->kind == TABLE_KEYS && !info->level && !info->run)
+        return false;
     if (!table->clip.len)
         return true;
     return table->clip.len <= KV_KEY_MAX && slice_compare(info->first_key, table->clip) < 0 &&

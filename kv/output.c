@@ -3,7 +3,8 @@
 #include "kv/output.h"
 
 #include <errno.h>
-#include <stdlib.h>
+
+#include "kv/ranges.h"
 
 static int start_writer(struct output *output, enum table_kind kind)
 {
@@ -15,11 +16,9 @@ static int start_writer(struct output *output, enum table_kind kind)
 
 /* The header tells fsck who made the table, and only a flush writes level 0 there. The manifest
  * tells where it lies in the tree. */
-static int write_table(struct output *output, bool ends_run, struct tree_file *file)
+static int write_table(struct output *output, struct tree_file *file)
 {
-    struct table_info label = {.level = output->into.level ?: !output->is_flush,
-                               .part = output->tables[output->kind],
-                               .ends_run = ends_run};
+    struct table_info label = {.level = output->into.level ?: !output->is_flush};
     int err = tree_new_number(output->kv, &label.number);
     if (err)
         return err;
@@ -42,12 +41,12 @@ static int write_table(struct output *output, bool ends_run, struct tree_file *f
     return 0;
 }
 
-static int finish_table(struct output *output, bool ends_run)
+static int finish_table(struct output *output)
 {
     if (!output->writer || !table_writer_bytes(output->writer))
         return 0;
     struct tree_file *file = file_new(&output->kv->files);
-    int err = file ? write_table(output, ends_run, file) : -ENOMEM;
+    int err = file ? write_table(output, file) : -ENOMEM;
     file_unref(file);
     return err;
 }
@@ -58,7 +57,7 @@ int output_add(struct output *output, const struct entry *entry, bool may_start_
     if (!err)
         err = table_writer_add(output->writer, entry);
     if (err == -EFBIG && may_start_table)
-        err = finish_table(output, false) ?: table_writer_add(output->writer, entry);
+        err = finish_table(output) ?: table_writer_add(output->writer, entry);
     return err;
 }
 
@@ -73,44 +72,31 @@ void output_drop(struct output *output, const struct entry *entry)
 
 /* ---- The garbage run ---- */
 
-static int compare_ranges(const void *left, const void *right)
-{
-    const struct vlog_range *a = left, *b = right;
-    return (a->addr > b->addr) - (a->addr < b->addr);
-}
-
 static int add_range(struct output *output, struct vlog_range range)
 {
     int err = table_writer_add_range(output->writer, range);
     if (err == -EFBIG)
-        err = finish_table(output, false) ?: table_writer_add_range(output->writer, range);
+        err = finish_table(output) ?: table_writer_add_range(output->writer, range);
     output->dead_bytes += range.len;
     return err;
 }
 
 static int write_garbage(struct output *output)
 {
-    struct vlog_range *ranges = (struct vlog_range *)(void *)output->dead.data;
-    size_t count = output->dead.len / sizeof *ranges;
-    if (!count)
+    if (!output->dead.len)
         return 0;
-    qsort(ranges, count, sizeof *ranges, compare_ranges);
-
+    ranges_normalize(&output->dead, NULL);
     int err = start_writer(output, TABLE_GARBAGE);
-    for (size_t i = 0; !err && i < count;) {
-        vlog_addr start = ranges[i].addr, end = start;
-        for (; i < count && ranges[i].addr <= end; i++)
-            end = max_u64(end, ranges[i].addr + ranges[i].len);
-        err = add_range(output, (struct vlog_range){start, end - start});
-    }
-    return err ?: finish_table(output, true);
+    for (size_t i = 0; !err && i < ranges_count(&output->dead); i++)
+        err = add_range(output, ranges_array(&output->dead)[i]);
+    return err ?: finish_table(output);
 }
 
 int output_publish(struct output *output)
 {
     if (output->dead.failed)
         return -ENOMEM;
-    int err = finish_table(output, true) ?: write_garbage(output);
+    int err = finish_table(output) ?: write_garbage(output);
     return err ?: tree_publish(output->kv, &output->edit);
 }
 
