@@ -178,9 +178,12 @@ static struct table *table_around(const struct version *version, struct run run,
 
 bool version_may_hold(const struct version *version, size_t first_run, struct slice key)
 {
-    for (size_t i = first_run; i < version->run_count; i++)
-        if (table_around(version, version->runs[i], key))
+    struct lookup lookup = lookup_of(key, SEQ_LATEST);
+    for (size_t i = first_run; i < version->run_count; i++) {
+        struct table *table = table_around(version, version->runs[i], key);
+        if (table && table_may_contain(table, &lookup))
             return true;
+    }
     return false;
 }
 

@@ -161,6 +161,18 @@ Test(tree_upkeep, deleting_everything_leaves_no_table)
     cr_assert_eq(key_tables_on_disk(), 0);
 }
 
+Test(tree_upkeep, keys_that_never_reached_a_table_leave_few_tombstones)
+{
+    for (unsigned key = 0; key < 100; key += 2)
+        cr_assert_eq(tree_rig_put(rig, key, 10), 0);
+    cr_assert_eq(kv_checkpoint(rig->kv), 0);
+    for (unsigned key = 1; key < 100; key += 2)
+        cr_assert_eq(tree_rig_put(rig, key, 10) ?: tree_rig_delete(rig, key), 0);
+    cr_assert_eq(kv_checkpoint(rig->kv), 0);
+    cr_assert_lt(tree_totals(rig->kv).tombstones, 10);
+    tree_expect_all(rig);
+}
+
 Test(tree_upkeep, a_few_deletes_do_not_rewrite_a_large_tree)
 {
     put_all(1000);
