@@ -188,8 +188,8 @@ int cli_mount(const struct invocation *invocation)
     struct why why;
 
     int err = fill_standard_descriptors(&why);
-    if (!err && geteuid() != 0 && (options->blkdev || options->suid || options->dev))
-        err = why_set(&why, -EPERM, "blkdev, suid and dev are for root; mount without them");
+    if (!err && geteuid() != 0 && options->blkdev)
+        err = why_set(&why, -EPERM, "blkdev is for root; mount without it");
     if (!err)
         err = resolve_paths(invocation->operands[0], invocation->operands[1], &mounting, &why);
     if (err)

@@ -1,0 +1,98 @@
+/* The parser of mount options. */
+#include <criterion/criterion.h>
+#include <errno.h>
+
+#include "fs/cli/options.h"
+#include "tests/support/rng.h"
+
+TestSuite(options, .timeout = 20);
+
+static struct mount_options parsed(const char *list)
+{
+    struct mount_options options = {0};
+    struct why why;
+
+    cr_assert_eq(options_parse(slice_of_text(list), &options, &why), 0, "%s", why.text);
+    return options;
+}
+
+static unsigned flags_set(struct mount_options o)
+{
+    return o.read_only + o.allow_other + o.suid + o.dev + o.noexec + o.relatime + o.sync +
+           o.dirsync + o.writethrough + o.blkdev;
+}
+
+#define ASSERT_SETS_ONLY(list, flag) cr_assert(parsed(list).flag &&flags_set(parsed(list)) == 1)
+
+Test(options, each_option_sets_its_own_flag)
+{
+    ASSERT_SETS_ONLY("ro", read_only);
+    ASSERT_SETS_ONLY("allow_other", allow_other);
+    ASSERT_SETS_ONLY("suid", suid);
+    ASSERT_SETS_ONLY("dev", dev);
+    ASSERT_SETS_ONLY("noexec", noexec);
+    ASSERT_SETS_ONLY("relatime", relatime);
+    ASSERT_SETS_ONLY("sync", sync);
+    ASSERT_SETS_ONLY("dirsync", dirsync);
+    ASSERT_SETS_ONLY("cache=writethrough", writethrough);
+    ASSERT_SETS_ONLY("blkdev", blkdev);
+}
+
+Test(options, the_last_of_two_opposites_wins)
+{
+    cr_assert_eq(flags_set(parsed("ro,suid,dev,noexec,relatime,sync,cache=writethrough,"
+                                  "rw,nosuid,nodev,exec,noatime,async,cache=writeback")),
+                 0);
+    cr_assert(parsed("rw,ro").read_only);
+}
+
+Test(options, words_for_other_programs_change_nothing)
+{
+    cr_assert_eq(flags_set(parsed("")), 0);
+    cr_assert_eq(flags_set(parsed(",defaults,,noauto,nofail,_netdev,user,user=ann,users,"
+                                  "x-systemd.automount,X-mount.mkdir,comment=ro,")),
+                 0);
+}
+
+Test(options, memory_takes_each_way_of_typing_a_size)
+{
+    cr_assert_eq(parsed("memory=512M").memory_bytes, 512 * MIB);
+    cr_assert_eq(parsed("memory=512m,ro").memory_bytes, 512 * MIB);
+    cr_assert_eq(parsed("memory=512MiB").memory_bytes, 512 * MIB);
+    cr_assert_eq(parsed("memory=1.5G").memory_bytes, 1536 * MIB);
+    cr_assert_eq(parsed("memory=67108864").memory_bytes, 64 * MIB);
+}
+
+Test(options, a_bad_option_is_named)
+{
+    static const char *const bad[] = {"rox",      "r",          "ro=1",        "memory",
+                                      "memory=",  "memory=1",   "memory=-5M",  "memory=9999T",
+                                      "memory=x", "cache=none", "strictatime", "remount"};
+    for (size_t i = 0; i < COUNT_OF(bad); i++) {
+        struct mount_options options = {0};
+        struct why why;
+        cr_assert_eq(options_parse(slice_of_text(bad[i]), &options, &why), -EINVAL, "%s", bad[i]);
+        cr_assert(strstr(why.text, bad[i]), "%s", why.text);
+    }
+}
+
+Test(options, any_bytes_give_options_or_one_line)
+{
+    static const char *const pieces[] = {",", "=", "ro", "memory=", "cache=", "x-", "9", "M", "\n"};
+    struct rng rng = {test_setting("SEED", 1)};
+
+    for (uint64_t round = 0; round < 20000 * test_setting("SCALE", 1); round++) {
+        char list[2048];
+        size_t len = 0;
+        for (uint64_t count = rng_below(&rng, 8); count; count--) {
+            size_t noise = rng_one_in(&rng, 6) ? rng_below(&rng, 200) : 0;
+            rng_fill(&rng, list + len, noise);
+            len = stpcpy(list + len + noise, pieces[rng_below(&rng, COUNT_OF(pieces))]) - list;
+        }
+        struct mount_options options = {0};
+        struct why why;
+        int err = options_parse(slice_of(list, len), &options, &why);
+        if (err && (err != -EINVAL || strchr(why.text, '\n')))
+            cr_assert_fail("round %d: %s", (int)round, why.text);
+    }
+}

@@ -1,0 +1,124 @@
+/* The ways to end a mount. */
+#include <criterion/criterion.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <sys/mman.h>
+#include <sys/mount.h>
+#include <unistd.h>
+
+#include "tests/support/mounted.h"
+
+TestSuite(ending, .timeout = 120);
+
+enum { DIRTY_BYTES = 24 << 20 };
+
+/* Leaves the file open and mapped, with all of it in the kernel's cache alone. Closing any copy of
+ * the descriptor would flush it, so no command may be started until the daemon has ended. */
+static int make_dirty_file(void)
+{
+    static char bytes[DIRTY_BYTES];
+
+    memset(bytes, 'w', sizeof bytes);
+    int fd = open("mnt/file", O_RDWR | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
+    cr_assert_eq(write(fd, bytes, sizeof bytes), DIRTY_BYTES);
+    char *map = mmap(NULL, 4096, PROT_WRITE, MAP_SHARED, fd, 0);
+    cr_assert_neq(map, MAP_FAILED);
+    map[7] = 'm';
+    return fd;
+}
+
+static void assert_dirty_file_was_saved(struct mounted *mount)
+{
+    mounted_mount(mount);
+    cr_assert_str_eq(sh_ok("tr -d w < mnt/file; stat -c %%s mnt/file").out, "m25165824\n");
+}
+
+Test(ending, a_signal_saves_the_dirty_pages_of_open_files)
+{
+    static const int signals[] = {SIGTERM, SIGINT, SIGHUP};
+
+    signal(SIGHUP, SIG_DFL);
+    struct mounted mount = mounted_new("", "");
+    for (size_t i = 0; i < COUNT_OF(signals); i++) {
+        int fd = make_dirty_file();
+        kill(mount.daemon, signals[i]);
+        cr_assert_eq(mounted_wait(&mount), 0);
+        cr_assert_not(mounted_on("mnt"));
+        close(fd);
+        assert_dirty_file_was_saved(&mount);
+    }
+    mounted_finish(&mount);
+}
+
+Test(ending, a_signal_ends_a_mount_whose_clients_never_pause)
+{
+    struct mounted mount = mounted_new("", "");
+
+    pid_t writer = sh_start("log", "exec 3<> mnt/file; touch began\n"
+                                   "while :; do dd if=/dev/zero of=/dev/fd/3 bs=1M count=32; done");
+    sh_ok("until test -e began -a -s mnt/file; do sleep 0.01; done; kill %d", mount.daemon);
+    cr_assert_eq(mounted_wait(&mount), 0);
+    cr_assert_neq(sh_wait(writer), 0);
+    mounted_finish(&mount);
+}
+
+Test(ending, umount_refuses_a_busy_mount_and_a_path_inside_one)
+{
+    struct mounted mount = mounted_new("", "");
+
+    struct outcome busy = sh("exec 3> mnt/file; shalefs umount mnt");
+    cr_assert(busy.status == 1 && strstr(busy.err, "is busy"), "%s", busy.err);
+    struct outcome inside = sh("mkdir mnt/dir; shalefs umount mnt/dir");
+    cr_assert(inside.status == 1 && strstr(inside.err, "mount point"), "%s", inside.err);
+    mounted_finish(&mount);
+}
+
+Test(ending, umount_clears_the_mount_point_of_a_dead_daemon)
+{
+    struct mounted mount = mounted_new("", "");
+
+    sh_ok("echo text > mnt/file; sync mnt/file; kill -KILL %d", mount.daemon);
+    mounted_wait(&mount);
+    cr_assert(strstr(sh("shalefs mount store mnt").err, "shalefs umount"));
+    sh_ok("shalefs umount mnt/");
+    cr_assert_not(mounted_on("mnt"));
+    mounted_mount(&mount);
+    sh_ok("grep text mnt/file");
+    mounted_finish(&mount);
+}
+
+/* With its limit on file size at 0, the daemon can write nothing to the host. */
+Test(ending, umount_fails_if_the_last_commit_does)
+{
+    struct mounted mount = mounted_new("", "");
+
+    sh_ok("mkdir mnt/saved; sync mnt; prlimit --pid %d --fsize=0; mkdir mnt/lost", mount.daemon);
+    struct outcome unmount = sh("shalefs umount mnt");
+    cr_assert(unmount.status == 1 && strstr(unmount.err, "commit failed"), "%s", unmount.err);
+    cr_assert_eq(mounted_wait(&mount), 1);
+    mounted_mount(&mount);
+    sh_ok("test -d mnt/saved");
+    mounted_finish(&mount);
+}
+
+Test(ending, umount_says_when_the_store_stays_mounted_elsewhere)
+{
+    sandbox_require_root();
+    struct mounted mount = mounted_new("", "");
+
+    struct outcome unmount = sh("mkdir other; mount --bind mnt other; shalefs umount other");
+    cr_assert(unmount.status == 1 && strstr(unmount.err, "elsewhere"), "%s", unmount.err);
+    mounted_finish(&mount);
+}
+
+Test(ending, plain_umount_can_be_followed_at_once_by_fsck_or_mount)
+{
+    struct mounted mount = mounted_new("", "");
+
+    sh_ok("head -c 8M /dev/urandom > noise; cp noise mnt/one; fusermount3 -u mnt\n"
+          "shalefs mount store mnt; cp noise mnt/two; fusermount3 -u mnt; fsck.shalefs -n store");
+    cr_assert_eq(mounted_wait(&mount), 0);
+    mounted_mount(&mount);
+    sh_ok("cmp noise mnt/one; cmp noise mnt/two");
+    mounted_finish(&mount);
+}

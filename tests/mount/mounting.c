@@ -1,0 +1,96 @@
+/* The ways to begin a mount. */
+#include <criterion/criterion.h>
+
+#include "tests/support/mounted.h"
+
+TestSuite(mounting, .init = sandbox_enter, .timeout = 120);
+
+Test(mounting, odd_paths_work_in_the_background)
+{
+    mounted_require_fuse();
+    sh_ok("store='a store,ro #\\x'; dir='a dir,too'; mkfs.shalefs \"$store/\"; mkdir \"$dir\"\n"
+          "said=$(shalefs mount \"./$store/\" \"$dir/\" 2>&1); echo text > \"$dir/file\"\n"
+          "test \"$(findmnt -n -o SOURCE \"$dir\")\" = \"$PWD/$store\"\n"
+          "test $(findmnt -n -o FSTYPE \"$dir\") = fuse.shalefs\n"
+          "shalefs umount \"$dir/\"; flock -n \"$store\" true\n"
+          "shalefs mount \"$store\" \"$dir\"; grep text \"$dir/file\"; shalefs umount \"$dir\"");
+}
+
+Test(mounting, options_reach_the_kernel)
+{
+    struct mounted mount = mounted_new("", "");
+    cr_assert_str_eq(sh_ok("findmnt -n -o VFS-OPTIONS mnt").out, "rw,nosuid,nodev,noatime\n");
+
+    mount.options = "ro,noexec,relatime,sync,dirsync,memory=16M";
+    mounted_remount(&mount);
+    cr_assert_str_eq(sh_ok("findmnt -n -o VFS-OPTIONS mnt").out,
+                     "ro,nosuid,nodev,noexec,relatime\n");
+    cr_assert(strstr(sh_ok("findmnt -n -o FS-OPTIONS mnt").out, "sync,dirsync"));
+    mounted_finish(&mount);
+}
+
+Test(mounting, dirsync_makes_a_name_durable_at_once)
+{
+    struct mounted mount = mounted_new("", "dirsync");
+    sh_ok("mkdir mnt/one; mv mnt/one mnt/two; kill -STOP %d", mount.daemon);
+    mounted_kill(&mount);
+    mounted_mount(&mount);
+    cr_assert_str_eq(sh_ok("ls mnt").out, "two\n");
+    mounted_finish(&mount);
+}
+
+/* mount(8) gives its helpers the default PATH, so the program is put there, in a namespace. */
+Test(mounting, mount_8_finds_the_daemon_by_type)
+{
+    mounted_require_fuse();
+    sandbox_require(sh("unshare -m true").status == 0, "mount namespaces");
+    sandbox_require_program("mount.fuse3");
+    sh_ok("mkfs.shalefs store; mkdir mnt bin; cp $(command -v shalefs) bin\n"
+          "unshare -m bash -ec 'mount --bind bin /usr/local/bin; trap \"umount -l mnt\" ERR\n"
+          "  mount -t fuse.shalefs -o defaults,nofail,x-a=b,memory=64M store mnt\n"
+          "  test $(findmnt -n -o SOURCE mnt) = $PWD/store; echo text > mnt/file; umount mnt\n"
+          "  mount -t fuse.shalefs $PWD/store mnt; grep text mnt/file; umount mnt'\n"
+          "fsck.shalefs -n store");
+}
+
+/* The user gets copies of the programs, and a /dev/fuse of the usual mode in a namespace. */
+Test(mounting, an_ordinary_user_can_do_it_all_and_root_can_step_in)
+{
+    mounted_require_fuse();
+    sandbox_require_root();
+    sandbox_require(sh("unshare -m true").status == 0, "mount namespaces");
+    sandbox_require_program("fusermount3");
+    sh_ok("mkdir bin dev home; chown nobody home; cp $(command -v {,mkfs.,fsck.}shalefs) bin\n"
+          "cat > script <<'END'\n"
+          "mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229\n"
+          "mount --bind dev/fuse /dev/fuse; PATH=$PWD/bin:$PATH; cd home\n"
+          "trap 'umount -l mnt' ERR\n"
+          "user() { setpriv --reuid nobody --regid $(id -g nobody) --clear-groups \"$@\"; }\n"
+          "user mkfs.shalefs 'a,b c'; user mkdir mnt; user shalefs mount 'a,b c' mnt\n"
+          "user sh -c 'echo text > mnt/file'; user shalefs scrub mnt\n"
+          "user sh -c 'exec 3< mnt/file; ! shalefs umount mnt' 2>&1 | grep 'is busy'\n"
+          "user shalefs umount mnt; user fsck.shalefs -n 'a,b c'\n"
+          "user shalefs mount 'a,b c' mnt; user grep text mnt/file\n"
+          "test $(user stat -c %%U mnt) = nobody\n"
+          "shalefs gc mnt; shalefs umount mnt; fsck.shalefs -n 'a,b c'\n"
+          "END\n"
+          "unshare -m bash -eEx script");
+}
+
+Test(mounting, blkdev_makes_syncfs_and_plain_umount_wait)
+{
+    sandbox_require_root();
+    sandbox_require(sh("losetup -f").status == 0, "a loop device");
+    struct mounted mount = mounted_new("", "blkdev");
+
+    cr_assert_str_eq(sh_ok("findmnt -n -o FSTYPE mnt").out, "fuseblk.shalefs\n");
+    sh_ok("echo one > mnt/one; sync -f mnt; kill -STOP %d", mount.daemon);
+    mounted_kill(&mount);
+    mounted_mount(&mount);
+
+    sh_ok("echo two > mnt/two; umount mnt; kill -KILL %d || true", mount.daemon);
+    mounted_wait(&mount);
+    mounted_mount(&mount);
+    cr_assert_str_eq(sh_ok("cat mnt/one mnt/two").out, "one\ntwo\n");
+    mounted_finish(&mount);
+}
