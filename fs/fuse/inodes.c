@@ -104,7 +104,7 @@ static void on_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *stat, int to
     int err = add_kill_flags(req, ino, &what);
     if (!err)
         err = fs_setattr(fs_of(req), ino, &values, what, &attr);
-    reply_attr(req, honour_sync(server_of(req), err), &attr);
+    reply_attr(req, err ? err : honour_sync(server_of(req), 0), &attr);
 }
 
 static void on_forget(fuse_req_t req, fuse_ino_t ino, uint64_t references)
