@@ -8,7 +8,7 @@ TestSuite(mounting, .init = sandbox_enter, .timeout = 120);
 Test(mounting, odd_paths_work_in_the_background)
 {
     mounted_require_fuse();
-    sh_ok("store='a store,ro #\\x'; dir='a dir,too'; mkfs.shalefs \"$store/\"; mkdir \"$dir\"\n"
+    sh_ok("store='a store,ro #\\y'; dir='a dir,too'; mkfs.shalefs \"$store/\"; mkdir \"$dir\"\n"
           "said=$(shalefs mount \"./$store/\" \"$dir/\" 2>&1); echo text > \"$dir/file\"\n"
           "test \"$(findmnt -n -o SOURCE \"$dir\")\" = \"$PWD/$store\"\n"
           "test $(findmnt -n -o FSTYPE \"$dir\") = fuse.shalefs\n"

@@ -100,16 +100,15 @@ Test(requests, pages_that_the_store_refused_are_dropped)
     mounted_finish(&mount);
 }
 
-Test(requests, one_client_is_served_by_one_thread)
+/* A thread that hands over its duty first makes sure of a successor. */
+Test(requests, requests_that_do_not_block_need_no_second_thread)
 {
     struct mounted mount = mounted_new("", "");
 
-    sh_ok("mkdir mnt/{1..200}; stat mnt/*");
-    struct outcome busy = sh_ok("for task in $(grep -l shalefs-fuse /proc/%d/task/*/comm); do\n"
-                                "  awk '/^syscw/ && $2 > 100' ${task%%comm}io\n"
-                                "done | wc -l",
-                                mount.daemon);
-    cr_assert_str_eq(busy.out, "1\n");
+    struct outcome threads = sh_ok("stat -f $(printf 'mnt %%.0s' {1..500}) > /dev/null\n"
+                                   "cat /proc/%d/task/*/comm | grep -c shalefs-fuse",
+                                   mount.daemon);
+    cr_assert_str_eq(threads.out, "1\n");
     mounted_finish(&mount);
 }
 
