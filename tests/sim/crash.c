@@ -1,0 +1,61 @@
+/* Crashes at random moments. The tests' shares of CRASH_STATES add up to all of it. */
+#include <stdio.h>
+
+#include "tests/sim/budget.h"
+#include "tests/sim/scenarios.h"
+
+TestSuite(crash, .timeout = SIM_TIMEOUT_S);
+
+#define TIGHT_CAP (3 * MIB)
+
+static void judge_share(uint64_t percent, bool (*scenario)(struct trial *trial),
+                        struct conditions conditions)
+{
+    uint64_t wanted = (crash_states() * percent + 99) / 100, judged = 0;
+    for (uint64_t seed = test_setting("SEED", 1); judged < wanted; seed++) {
+        struct trial trial;
+        if (!trial_start(&trial, &conditions, seed) || !scenario(&trial))
+            fail_with_seed(seed, &trial.rig.why);
+        cr_assert_gt(trial.judged, 1, "the run took no images");
+        judged += trial.judged;
+        trial_free(&trial);
+    }
+    printf("%s: %" PRIu64 " crash states\n", criterion_current_test->name, judged);
+}
+
+Test(crash, leaves_a_prefix)
+{
+    judge_share(25, scenario_random, (struct conditions){0});
+}
+
+Test(crash, leaves_a_prefix_where_the_host_cannot_punch)
+{
+    judge_share(15, scenario_random, (struct conditions){.no_punch = true});
+}
+
+Test(crash, leaves_a_prefix_near_the_cap)
+{
+    judge_share(10, scenario_random, (struct conditions){.cap_bytes = TIGHT_CAP});
+}
+
+Test(crash, leaves_a_prefix_over_many_generations)
+{
+    judge_share(25, scenario_generations, (struct conditions){0});
+}
+
+Test(crash, leaves_a_prefix_over_generations_near_the_cap_without_punching)
+{
+    judge_share(10, scenario_generations,
+                (struct conditions){.cap_bytes = TIGHT_CAP, .no_punch = true});
+}
+
+Test(crash, at_each_step_of_gc_loses_no_live_byte_and_keeps_no_dead_one)
+{
+    judge_share(10, scenario_collection, (struct conditions){.checks_space = true});
+}
+
+Test(crash, at_each_step_of_repacking_loses_no_live_byte_and_keeps_no_dead_one)
+{
+    judge_share(5, scenario_collection,
+                (struct conditions){.checks_space = true, .no_punch = true});
+}

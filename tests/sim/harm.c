@@ -1,0 +1,164 @@
+/* The store was closed cleanly, so no older state will do: bytes are the model's, or an error. */
+#include "tests/sim/harm.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "tests/model/scan.h"
+#include "tests/sim/checks.h"
+
+enum { MOST_FILES = 128, FLIPS_PER_FILE = 12 };
+
+struct harm {
+    enum { FLIP, CUT, DELETE } kind;
+    const char *name;
+    uint64_t offset;
+};
+
+struct file_list {
+    char names[MOST_FILES][IO_NAME_MAX + 1];
+    size_t count;
+};
+
+static int add_file(void *context, const char *name)
+{
+    struct file_list *files = context;
+    if (files->count == MOST_FILES)
+        return -E2BIG;
+    /* The reserve's files hold nothing and are all alike, so one stands for the rest. */
+    for (size_t i = 0; i < files->count; i++)
+        if (space_owns_name(name) && space_owns_name(files->names[i]))
+            return 0;
+    snprintf(files->names[files->count++], sizeof files->names[0], "%s", name);
+    return 0;
+}
+
+static int cut_file(struct io *io, const struct harm *harm)
+{
+    struct io_file *file;
+    int err = io_open(io, harm->name, IO_WRITE, &file);
+    if (err)
+        return err;
+    err = io_truncate(file, harm->offset) ?: io_sync(file, IO_SYNC_FORMAT);
+    io_close(file);
+    return err;
+}
+
+static void set_up_harmed(struct trial *trial, const struct harm *harm, struct rig *rig)
+{
+    int err = 0;
+    rig_init(rig, simdisk_clone(trial->rig.disk), trial->judged);
+    if (harm->kind == FLIP)
+        simdisk_flip(rig->disk, harm->name, harm->offset, harm->offset % 8);
+    else if (harm->kind == CUT)
+        err = cut_file(rig->io, harm);
+    else
+        err = io_unlink(rig->io, harm->name) ?: io_sync_dir(rig->io, IO_SYNC_FORMAT);
+    if (err)
+        abort();
+}
+
+/* Sets `*noticed` if there was an error. */
+static bool reads_right_or_not_at_all(struct rig *rig, const struct model *model, bool *noticed)
+{
+    rig->why.text[0] = '\0';
+    int err = fs_open(rig->io, &rig->options, &rig->fs, &rig->why);
+    *noticed = err;
+    if (err) {
+        rig->fs = NULL;
+        return (err == -EUCLEAN || err == -EIO) && rig->why.text[0];
+    }
+    /* Background work meets the damage too, and must not make it pass for good bytes. */
+    if (!rig_idle(rig, 20 * SECOND_NS))
+        return false;
+    for (size_t i = 0; i < model->count; i++) {
+        err = scan_compare_node(rig->fs, model, model->nodes[i]->attr.ino, &rig->why);
+        if (err && err != -EIO)
+            return false;
+        *noticed |= err;
+    }
+    return !*noticed || *simdisk_messages(rig->disk) || FAILED(&rig->why, "EIO, and no message");
+}
+
+static bool is_sound(struct rig *rig, const struct model *model, bool lost_nothing)
+{
+    if (!check_with_fsck(rig, "after the repair") || !rig_open(rig))
+        return false;
+    return !lost_nothing || model_digest(rig->model) == model_digest(model) ||
+           FAILED(&rig->why, "a repair changed files that were readable");
+}
+
+static bool repairs(struct rig *rig, const struct model *model, bool noticed)
+{
+    struct fsck_result result;
+    if (run_fsck(rig, FSCK_REPAIR, &result))
+        return false;
+    if (noticed && !result.problems)
+        return FAILED(&rig->why, "fsck missed damage that reading finds");
+    struct rig after;
+    rig_init(&after, simdisk_crash(rig->disk, rng_next(&rig->picker.rng)), 1);
+    bool ok = is_sound(&after, model, !noticed);
+    rig->why = after.why;
+    rig_free(&after);
+    return ok;
+}
+
+static bool try_harm(struct trial *trial, struct harm harm)
+{
+    static const char *const verbs[] = {"flipped", "cut", "deleted"};
+    struct rig reading, repairing;
+    bool noticed;
+    set_up_harmed(trial, &harm, &reading);
+    set_up_harmed(trial, &harm, &repairing);
+    const struct rig *failed = NULL;
+    if (!reads_right_or_not_at_all(&reading, trial->rig.model, &noticed))
+        failed = &reading;
+    else if (!repairs(&repairing, trial->rig.model, noticed))
+        failed = &repairing;
+    if (failed)
+        why_set(&trial->rig.why, 0, "with %s %s at %" PRIu64 ": %s", harm.name, verbs[harm.kind],
+                harm.offset, failed->why.text);
+    rig_free(&reading);
+    rig_free(&repairing);
+    trial->judged++;
+    return !failed;
+}
+
+/* Much of a file is padding, so flips lean to the start of the file and of its blocks. */
+static uint64_t pick_offset(struct rng *rng, uint64_t size)
+{
+    uint64_t blocks = align_up(size, IO_BLOCK) / IO_BLOCK;
+    uint64_t block = rng_below(rng, rng_one_in(rng, 3) ? min_u64(blocks, 3) : blocks);
+    return min_u64(block * IO_BLOCK + rng_below(rng, rng_one_in(rng, 2) ? 64 : IO_BLOCK), size - 1);
+}
+
+static bool harm_file(struct trial *trial, const char *name)
+{
+    struct io_stat stat;
+    if (io_stat(trial->rig.io, name, &stat))
+        return FAILED(&trial->rig.why, "cannot stat %s", name);
+    uint64_t size = stat.size_bytes;
+    bool ok = try_harm(trial, (struct harm){DELETE, name, 0});
+    if (!size)
+        return ok;
+    ok = ok && try_harm(trial, (struct harm){CUT, name, 0}) &&
+         try_harm(trial, (struct harm){CUT, name, pick_offset(&trial->rng, size)});
+    for (unsigned i = 0; ok && i < FLIPS_PER_FILE; i++)
+        ok = try_harm(trial, (struct harm){FLIP, name, pick_offset(&trial->rng, size)});
+    return ok;
+}
+
+bool scenario_harm(struct trial *trial)
+{
+    struct file_list files = {0};
+    trial->rig.picker.max_data_bytes = 256 * KIB;
+    if (!trial_run(trial, 300) || !trial_close(trial))
+        return false;
+    if (io_list(trial->rig.io, add_file, &files))
+        return FAILED(&trial->rig.why, "the store has too many files");
+    for (size_t i = 0; i < files.count; i++)
+        if (!harm_file(trial, files.names[i]))
+            return false;
+    return true;
+}

@@ -1,0 +1,9 @@
+/* Harming each file of a store in each way, one at a time. */
+#pragma once
+
+#include "tests/sim/trial.h"
+
+/* Fills the trial's store and closes it. Each harmed copy must give right bytes or a clear error,
+ * and after a repair, and a power cut after that, must be clean and readable. Returns false for a
+ * violation, and counts the copies in `judged`. */
+bool scenario_harm(struct trial *trial);

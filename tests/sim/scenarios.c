@@ -1,0 +1,69 @@
+/* Stores stay small, since every image is read in full three times. */
+#include "tests/sim/scenarios.h"
+
+#include <stdio.h>
+
+static void pick_sizes(struct trial *trial)
+{
+    struct op_picker *picker = &trial->rig.picker;
+    picker->max_nodes = 4 + rng_below(&picker->rng, 24);
+    picker->max_data_bytes = trial->conditions.cap_bytes ?: 256 * KIB;
+}
+
+bool scenario_random(struct trial *trial)
+{
+    pick_sizes(trial);
+    trial->image_odds = 12;
+    return trial_run(trial, 500) && rig_compare(&trial->rig) && trial_close(trial);
+}
+
+bool scenario_generations(struct trial *trial)
+{
+    struct rng *rng = &trial->rng;
+    pick_sizes(trial);
+    trial->image_odds = 12;
+    for (unsigned generation = 0; generation < 30; generation++) {
+        if (!trial_run(trial, rng_below(rng, 40)))
+            return false;
+        if (rng_one_in(rng, 6) && !trial_close(trial))
+            return false;
+        if (!trial_restart(trial, rng_one_in(rng, 2) ? KILLED : POWER_CUT))
+            return false;
+    }
+    return true;
+}
+
+enum { COLLECTED_FILES = 36 };
+
+static struct op op_on_file(const struct op_type *type, unsigned number)
+{
+    struct op op = {.type = type, .ino = FS_ROOT, .mode = S_IFREG | 0644};
+    snprintf(op.name, sizeof op.name, "%u", number);
+    return op;
+}
+
+static bool write_file(struct trial *trial, unsigned number, uint64_t len)
+{
+    struct op create = op_on_file(&op_create, number);
+    if (!trial_apply(trial, &create))
+        return false;
+    uint64_t ino = model_child(trial->rig.model, FS_ROOT, create.name)->attr.ino;
+    return trial_apply(trial, &(struct op){.type = &op_write, .ino = ino, .len = len, .seed = ino});
+}
+
+bool scenario_collection(struct trial *trial)
+{
+    static const uint64_t sizes[] = {1500, 3000, 3000, 9000, 32 * KIB, 80 * KIB};
+    struct rng *rng = &trial->rng;
+    size_t size_count = rng_one_in(rng, 3) ? 3 : COUNT_OF(sizes);
+    for (unsigned n = 0; n < COLLECTED_FILES; n++)
+        if (!write_file(trial, n, sizes[rng_below(rng, size_count)]))
+            return false;
+    for (unsigned n = 0; n < COLLECTED_FILES; n++) {
+        struct op unlink = op_on_file(&op_unlink, n);
+        if (!rng_one_in(rng, 5) && !trial_apply(trial, &unlink))
+            return false;
+    }
+    trial->image_odds = 1;
+    return trial_idle(trial, 60 * SECOND_NS);
+}

@@ -1,0 +1,269 @@
+/* Images are taken inside the filesystem's calls, when the state that the call leads to is not yet
+ * known. So they wait, each with the oldest state allowed to it, until the call has returned. */
+#include "tests/sim/trial.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "tests/model/memory.h"
+#include "tests/sim/checks.h"
+
+#define AGELESS (UINT64_MAX / 2)
+
+struct past_state {
+    uint64_t digest, time_ns;
+};
+
+struct image {
+    struct simdisk *disk;
+    enum ending ending;
+    size_t oldest;
+    uint64_t seed;
+};
+
+/* ---- History ---- */
+
+static void remember(struct trial *trial, uint64_t digest, uint64_t time_ns)
+{
+    size_t count = ++trial->history_count;
+    trial->history = sure_realloc(trial->history, count * sizeof *trial->history);
+    trial->history[count - 1] = (struct past_state){digest, time_ns};
+}
+
+static size_t oldest_allowed(const struct trial *trial)
+{
+    size_t oldest = trial->synced;
+    if (trial->rig.may_fail || io_has_failed(trial->rig.io))
+        return oldest;
+    uint64_t now = io_now_ns(trial->rig.io);
+    while (oldest + 1 < trial->history_count &&
+           trial->history[oldest + 1].time_ns + SECOND_NS <= now)
+        oldest++;
+    return oldest;
+}
+
+static bool is_remembered(const struct trial *trial, uint64_t digest)
+{
+    for (size_t i = 0; i < trial->history_count; i++)
+        if (trial->history[i].digest == digest)
+            return true;
+    return false;
+}
+
+/* ---- Images ---- */
+
+static struct image take_image(struct trial *trial, enum ending ending)
+{
+    uint64_t seed = rng_next(&trial->rng);
+    struct simdisk *disk = trial->rig.disk;
+    return (struct image){.disk =
+                              ending == KILLED ? simdisk_clone(disk) : simdisk_crash(disk, seed),
+                          .ending = ending,
+                          .oldest = oldest_allowed(trial),
+                          .seed = seed};
+}
+
+static void maybe_queue_image(void *context)
+{
+    struct trial *trial = context;
+    if (!trial->image_odds || !rng_one_in(&trial->rng, trial->image_odds))
+        return;
+    /* Where every moment is wanted, none may go without its power cut. */
+    bool killed = trial->image_odds > 1 && !trial->depth && rng_one_in(&trial->rng, 6);
+    size_t count = ++trial->image_count;
+    trial->images = sure_realloc(trial->images, count * sizeof *trial->images);
+    trial->images[count - 1] = take_image(trial, killed ? KILLED : POWER_CUT);
+}
+
+static void set_up(struct trial *trial, const struct conditions *conditions, struct simdisk *disk,
+                   uint64_t seed)
+{
+    *trial = (struct trial){.conditions = *conditions, .rng = {~seed}};
+    rig_init(&trial->rig, disk, seed);
+    trial->rig.may_fill = conditions->cap_bytes;
+    trial->rig.picker.atomic_only = true;
+    simdisk_on_change(disk, maybe_queue_image, trial);
+}
+
+static void set_up_on_image(const struct trial *trial, const struct image *image,
+                            struct trial *child)
+{
+    set_up(child, &trial->conditions, image->disk, image->seed);
+    child->rig.options = trial->rig.options;
+    child->rig.picker = trial->rig.picker;
+    for (size_t i = image->oldest; i < trial->history_count; i++)
+        remember(child, trial->history[i].digest, AGELESS);
+}
+
+void trial_fork(struct trial *trial, enum ending ending, struct trial *child)
+{
+    struct image image = take_image(trial, ending);
+    set_up_on_image(trial, &image, child);
+}
+
+void trial_free(struct trial *trial)
+{
+    trial->image_odds = 0;
+    rig_free(&trial->rig);
+    for (size_t i = 0; i < trial->image_count; i++)
+        simdisk_free(trial->images[i].disk);
+    free(trial->images);
+    free(trial->history);
+}
+
+/* ---- Judging ---- */
+
+static bool survives(struct trial *child)
+{
+    struct rig *rig = &child->rig;
+    return check_with_fsck(rig, "before recovery") && trial_recover(child) &&
+           trial_write_more(child) && rig_settle(rig) &&
+           (!child->conditions.checks_space || check_garbage_goes(rig)) && trial_close(child) &&
+           check_with_fsck(rig, "after recovery");
+}
+
+static bool judge(struct trial *trial, const struct image *image)
+{
+    struct trial child;
+    set_up_on_image(trial, image, &child);
+    child.depth = trial->depth + 1;
+    child.rig.traces = test_setting("TRACE", 0) > 1;
+    /* A kill leaves changes pending, which a power cut can still undo under the next mount. */
+    if (trial->image_odds > 1 && child.depth == 1 && !trial->conditions.checks_space)
+        child.image_odds = image->ending == KILLED ? 12 : 200;
+    if (trial->rig.traces)
+        fprintf(stderr, "judging image %" PRIu64 " at depth %u\n", trial->judged, child.depth);
+
+    bool ok = survives(&child);
+    if (!ok)
+        why_set(&trial->rig.why, 0, "after a %s: %s",
+                image->ending == KILLED ? "kill" : "power cut", child.rig.why.text);
+    trial->judged += 1 + child.judged;
+    trial_free(&child);
+    return ok;
+}
+
+bool trial_judge(struct trial *trial, enum ending ending)
+{
+    struct image image = take_image(trial, ending);
+    return judge(trial, &image);
+}
+
+static bool judge_queued(struct trial *trial)
+{
+    bool ok = true;
+    while (ok && trial->image_count)
+        ok = judge(trial, &trial->images[--trial->image_count]);
+    return ok;
+}
+
+/* The moment between calls counts too: only there can a write that never came be missed. */
+static bool end_step(struct trial *trial)
+{
+    maybe_queue_image(trial);
+    return judge_queued(trial);
+}
+
+/* ---- Steps ---- */
+
+static void start_history(struct trial *trial)
+{
+    trial->history_count = trial->synced = 0;
+    remember(trial, model_digest(trial->rig.model), 0);
+}
+
+bool trial_start(struct trial *trial, const struct conditions *conditions, uint64_t seed)
+{
+    struct simdisk *disk = simdisk_new(seed);
+    if (conditions->no_punch)
+        simdisk_refuse_punch(disk);
+    if (conditions->skips_syncs)
+        simdisk_skip_syncs(disk, conditions->skipped_site);
+    set_up(trial, conditions, disk, seed);
+    if (!rig_format(&trial->rig, conditions->cap_bytes))
+        return false;
+    struct image formatted = take_image(trial, POWER_CUT);
+    if (!rig_open(&trial->rig)) {
+        simdisk_free(formatted.disk);
+        return false;
+    }
+    start_history(trial);
+    return judge(trial, &formatted);
+}
+
+bool trial_recover(struct trial *trial)
+{
+    struct rig *rig = &trial->rig;
+    model_free(rig->model);
+    rig->model = NULL;
+    if (!rig_open(rig))
+        return false;
+    if (!is_remembered(trial, model_digest(rig->model)))
+        return FAILED(&rig->why, "the state is none of the last %zu", trial->history_count);
+    if (!judge_queued(trial))
+        return false;
+    start_history(trial); /* a mount makes what it found durable */
+    return end_step(trial);
+}
+
+bool trial_restart(struct trial *trial, enum ending ending)
+{
+    struct trial next;
+    trial_fork(trial, ending, &next);
+    next.image_odds = trial->image_odds;
+    next.judged = trial->judged;
+    trial_free(trial);
+    *trial = next;
+    simdisk_on_change(trial->rig.disk, maybe_queue_image, trial);
+    return trial_recover(trial);
+}
+
+bool trial_apply(struct trial *trial, const struct op *op)
+{
+    struct rig *rig = &trial->rig;
+    if (!rig_apply(rig, op))
+        return false;
+    uint64_t digest = model_digest(rig->model);
+    if (digest != trial->history[trial->history_count - 1].digest)
+        remember(trial, digest, io_now_ns(rig->io));
+    if (op->type == &op_sync && rig->result == 0)
+        trial->synced = trial->history_count - 1;
+    return end_step(trial);
+}
+
+bool trial_run(struct trial *trial, uint64_t op_count)
+{
+    for (uint64_t i = 0; i < op_count; i++) {
+        struct op op = op_pick(&trial->rig.picker, trial->rig.model);
+        if (!trial_apply(trial, &op) || !rig_background(&trial->rig) || !judge_queued(trial))
+            return false;
+    }
+    return true;
+}
+
+bool trial_idle(struct trial *trial, uint64_t ns)
+{
+    return rig_idle(&trial->rig, ns) && end_step(trial);
+}
+
+bool trial_close(struct trial *trial)
+{
+    if (!rig_close(&trial->rig))
+        return false;
+    trial->synced = trial->history_count - 1;
+    return end_step(trial);
+}
+
+bool trial_write_more(struct trial *trial)
+{
+    struct rig *rig = &trial->rig;
+    struct op create = {.type = &op_create, .ino = FS_ROOT, .mode = S_IFREG | 0644};
+    snprintf(create.name, sizeof create.name, "more%" PRIu64, rig->model->highest_ino);
+    if (!trial_apply(trial, &create))
+        return false;
+    const struct node *file = model_child(rig->model, FS_ROOT, create.name);
+    if (!file) /* the rig has checked the excuse */
+        return true;
+    struct op write = {.type = &op_write, .ino = file->attr.ino, .len = FS_BLOCK + 100};
+    return trial_apply(trial, &write) && trial_apply(trial, &(struct op){.type = &op_sync});
+}
