@@ -14,6 +14,7 @@
 
 enum {
     POLL_NS = 50000,
+    MISSES_MAX = 9,
     THREADS_MAX = 32, /* besides those that wait on the kernel */
     HEADERS_BYTES = sizeof(struct fuse_in_header) + sizeof(struct fuse_write_in),
     INBOX_BYTES = REQUEST_MAX_BYTES + 2 * FS_BLOCK,
@@ -31,8 +32,10 @@ struct crew {
     struct server *server;
     int epoll;
     int dismissal; /* an eventfd in the set, which once written wakes every thread */
-    uint64_t poll_ns;
     atomic_bool disconnected, dismissed;
+
+    bool may_poll;
+    unsigned misses, polls_to_skip; /* belong to the thread on duty */
 
     pthread_mutex_t lock;
     pthread_cond_t kernel_wait_ended;
@@ -157,28 +160,51 @@ static bool is_over(struct crew *crew)
     return crew->dismissed || crew->disconnected;
 }
 
+/* Returns the length of a request that is waiting, or 0. */
+static size_t read_request(struct crew *crew, void *request, size_t room)
+{
+    if (is_over(crew))
+        return 0;
+    ssize_t len = read(crew->server->device, request, room);
+    if (len > 0)
+        return (size_t)len;
+    if (len == 0 || (errno != EAGAIN && errno != EINTR && errno != ENOENT)) {
+        crew->disconnected = true;
+        eventfd_write(crew->server->alarm, 1);
+    }
+    return 0;
+}
+
+/* Polling in vain may be keeping the client itself off the core, so each miss in a row doubles the
+ * number of polls to leave out. */
+static void note_poll(struct crew *crew, bool paid_off)
+{
+    crew->misses = paid_off ? 0 : (unsigned)min_u64(crew->misses + 1, MISSES_MAX);
+    crew->polls_to_skip = crew->misses ? (1U << (crew->misses - 1)) - 1 : 0;
+}
+
 /* Returns the request's length, or 0 if none came in time. */
 static size_t receive(struct crew *crew, void *request, size_t room)
 {
-    struct server *server = crew->server;
-    uint64_t give_up_ns = 0;
+    struct io *io = crew->server->io;
 
-    while (!is_over(crew)) {
-        ssize_t len = read(server->device, request, room);
-        if (len > 0)
-            return (size_t)len;
-        if (len == 0 || (errno != EAGAIN && errno != EINTR && errno != ENOENT)) {
-            crew->disconnected = true;
-            eventfd_write(server->alarm, 1);
-            break;
-        }
-        uint64_t now_ns = io_now_ns(server->io);
-        if (!give_up_ns)
-            give_up_ns = now_ns + crew->poll_ns;
-        if (now_ns >= give_up_ns)
-            break;
+    size_t len = read_request(crew, request, room);
+    if (len || !crew->may_poll)
+        return len;
+    if (crew->polls_to_skip) {
+        crew->polls_to_skip--;
+        return 0;
     }
-    return 0;
+
+    /* A request that is found late came while this thread was off the core, and does not count. */
+    uint64_t give_up_ns = io_now_ns(io) + POLL_NS;
+    bool in_time = true;
+    while (!len && in_time) {
+        in_time = io_now_ns(io) < give_up_ns;
+        len = read_request(crew, request, room);
+    }
+    note_poll(crew, in_time);
+    return len;
 }
 
 static void serve_while_on_duty(struct crew *crew)
@@ -273,7 +299,7 @@ int crew_start(struct server *server)
     *crew = (struct crew){
         .server = server,
         .dismissal = -1,
-        .poll_ns = has_core_to_spare() ? POLL_NS : 0,
+        .may_poll = has_core_to_spare(),
         .lock = PTHREAD_MUTEX_INITIALIZER,
         .kernel_wait_ended = PTHREAD_COND_INITIALIZER,
     };
