@@ -39,8 +39,6 @@ struct table_info {
     uint64_t number; /* not 0 */
     unsigned level;  /* below KV_LEVELS */
     uint64_t run;    /* shared by the outputs of one flush or compaction */
-    uint32_t part;   /* counts those of one kind from 0 */
-    bool ends_run;   /* set on the last, so that fsck can tell an interrupted flush */
 
     /* Found by the writer. */
     uint32_t filter_offset, index_offset, size_bytes;
@@ -121,7 +119,7 @@ int table_writer_add_range(struct table_writer *writer, struct vlog_range range)
 uint64_t table_writer_bytes(const struct table_writer *writer);
 
 /* Writes a table that has an entry, as SPACE_INTERNAL, and trims and syncs it; syncing its name is
- * left to the caller. Of `label` it takes `number`, `level`, `run`, `part` and `ends_run`. On an
- * error it removes the file if it can. Either way the writer is empty again. */
+ * left to the caller. Of `label` it takes `number`, `level` and `run`. On an error it removes the
+ * file if it can. Either way the writer is empty again. */
 int table_writer_finish(struct table_writer *writer, const struct table_info *label,
                         const struct checkpoint *checkpoint, struct table **table_out);

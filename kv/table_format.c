@@ -58,8 +58,6 @@ void table_info_encode(struct buf *out, const struct table_info *info)
     buf_put_varint(out, info->number);
     buf_put_varint(out, info->level);
     buf_put_varint(out, info->run);
-    buf_put_varint(out, info->part);
-    buf_put_varint(out, info->ends_run);
     buf_put_varint(out, info->filter_offset);
     buf_put_varint(out, info->index_offset);
     buf_put_varint(out, info->size_bytes);
@@ -86,8 +84,6 @@ void table_info_decode(struct reader *in, struct table_info *info_out)
     info_out->number = take_at_most(in, INT64_MAX);
     info_out->level = (unsigned)take_at_most(in, KV_LEVELS - 1);
     info_out->run = take_varint(in);
-    info_out->part = (uint32_t)take_at_most(in, UINT32_MAX);
-    info_out->ends_run = take_at_most(in, 1);
     info_out->filter_offset = (uint32_t)take_at_most(in, TABLE_MAX_BYTES);
     info_out->index_offset = (uint32_t)take_at_most(in, TABLE_MAX_BYTES);
     info_out->size_bytes = (uint32_t)take_at_most(in, TABLE_MAX_BYTES);

@@ -258,8 +258,6 @@ int table_writer_finish(struct table_writer *writer, const struct table_info *la
     info->number = label->number;
     info->level = label->level;
     info->run = label->run;
-    info->part = label->part;
-    info->ends_run = label->ends_run;
     info->last_key = writer->data.last.key;
 
     int err = write_table(writer, checkpoint, table_out);

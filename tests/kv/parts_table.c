@@ -357,7 +357,7 @@ static int survive_failure(enum simdisk_call call, uint64_t nth, bool *reached_o
 
 Test(table, any_failed_call_gives_an_error_or_right_answers)
 {
-    sample = sample_new(&rng, 700);
+    sample = sample_new(&rng, 1100);
     for (enum simdisk_call call = 0; call <= SIMDISK_CALLS; call++) {
         unsigned errors = 0;
         bool reached = true;
