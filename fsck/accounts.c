@@ -41,6 +41,13 @@ static int add_window(void *audit, struct file_window *window)
     return err;
 }
 
+/* The audit sees no leak past the replay point, and the next check would. */
+static int empty_the_tail(struct fsck *fsck)
+{
+    int err = fsck->options->mode == FSCK_CHECK ? 0 : kv_checkpoint(fsck->kv);
+    return err == -ENOSPC ? 0 : err;
+}
+
 static int run_audit(struct fsck *fsck, struct disputes *disputes)
 {
     struct kv_checker checker = fsck->kv_checker;
@@ -49,7 +56,7 @@ static int run_audit(struct fsck *fsck, struct disputes *disputes)
     buf_clear(&disputes->ranges);
     disputes->bytes = 0;
     checker.progress = NULL;
-    int result = kv_audit_new(fsck->kv, &checker, &audit);
+    int result = empty_the_tail(fsck) ?: kv_audit_new(fsck->kv, &checker, &audit);
     if (result)
         return result;
     kv_audit_on_dispute(audit, hear_dispute, disputes);

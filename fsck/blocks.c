@@ -247,17 +247,23 @@ static int queue_window(struct fsck *fsck, struct read_queue *queue,
 
 /* ---- The stage ---- */
 
-static int find_missing(struct vlog *log, const struct window *window, unsigned *missing_out)
+/* A stray address past the log's end would come to lie among the repairs. */
+static int log_holds(struct fsck *fsck, struct vlog_range range)
+{
+    return range.addr + range.len > fsck->log_end ? -ENOENT : vlog_holds(kv_log(fsck->kv), range);
+}
+
+static int find_missing(struct fsck *fsck, const struct window *window, unsigned *missing_out)
 {
     struct vlog_range run;
 
     for (unsigned next = 0; blocks_next_run(window, &next, &run);) {
-        if (!vlog_holds(log, run))
+        if (!log_holds(fsck, run))
             continue;
         for (unsigned i = next - (unsigned)blocks_in(run.len); i < next; i++) {
             const struct block *block = &window->blocks[i];
 
-            int err = vlog_holds(log, (struct vlog_range){block->addr, block->len});
+            int err = log_holds(fsck, (struct vlog_range){block->addr, block->len});
             if (err == -ENOENT || err == -EIO)
                 *missing_out |= 1U << i;
             else if (err)
@@ -272,7 +278,7 @@ static int check_window(void *context, struct file_window *window)
     struct block_check *check = context;
     unsigned missing = 0;
 
-    int err = find_missing(kv_log(check->fsck->kv), &window->window, &missing);
+    int err = find_missing(check->fsck, &window->window, &missing);
     if (!err)
         err = make_holes(check->fsck, window, missing, "are not in the log");
     return err || !check->queue ? err : queue_window(check->fsck, check->queue, window);

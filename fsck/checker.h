@@ -28,6 +28,7 @@ struct fsck {
     uint64_t work_bytes; /* the memory that one stage may use */
 
     struct kv *kv;
+    vlog_addr log_end; /* before any repair */
     struct sched *sched;
     struct kv_checker kv_checker;
     struct census census;

@@ -75,6 +75,7 @@ static int check_tree(struct fsck *fsck, uint64_t memory_bytes, struct why *why)
     int err = kv_open(fsck->io, fsck->sched, &options, &fsck->kv, why);
     if (err)
         return err;
+    fsck->log_end = vlog_end(kv_log(fsck->kv));
     err = check_structure(fsck) ?: check_blocks(fsck) ?: check_accounts(fsck);
 
     int told = losses_tell(fsck);
