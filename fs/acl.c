@@ -51,6 +51,7 @@ static bool parse(struct slice value, struct acl *acl)
     unsigned seen = 0;
     unsigned last = 0;
 
+    *acl = (struct acl){0};
     if (value.len % ENTRY_BYTES != HEADER_BYTES || load_le32(value.data) != POSIX_ACL_XATTR_VERSION)
         return false;
     for (size_t at = HEADER_BYTES; at < value.len; at += ENTRY_BYTES) {
@@ -65,10 +66,16 @@ static bool parse(struct slice value, struct acl *acl)
     if ((seen & REQUIRED_TAGS) != REQUIRED_TAGS || ((seen & NAMED_TAGS) && !(seen & ACL_MASK)))
         return false;
     acl->is_just_a_mode = seen == REQUIRED_TAGS;
-    acl->mode = 0;
     for (unsigned i = 0; i < MODE_CLASSES; i++)
         acl->mode |= (uint32_t)value.data[acl->mirrors[i]] << (3 * i);
     return true;
+}
+
+bool acl_is_sound(struct slice value)
+{
+    struct acl acl;
+
+    return parse(value, &acl);
 }
 
 static int load(struct fs *fs, const struct inode *inode, struct slice name, struct buf *value,

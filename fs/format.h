@@ -99,6 +99,11 @@ static inline bool inode_is_orphan(const struct inode *inode)
 /* Whether a cut hides that window. */
 bool inode_hides(const struct inode *inode, uint64_t index, uint64_t generation);
 
+/* ---- Extended attributes ---- */
+
+/* Whether fs_setxattr() could have stored this. */
+bool xattr_is_sound(struct slice name, struct slice value);
+
 /* ---- Directory entries ---- */
 
 struct dentry {

@@ -134,6 +134,12 @@ static int check_name(struct slice name)
     return acl_owns_name(name) ? 0 : -EOPNOTSUPP;
 }
 
+bool xattr_is_sound(struct slice name, struct slice value)
+{
+    return !check_name(name) && value.len <= FS_XATTR_VALUE_MAX &&
+           (!acl_owns_name(name) || acl_is_sound(value));
+}
+
 int fs_getxattr(struct fs *fs, uint64_t ino, struct slice name, struct buf *value_out)
 {
     struct loaded_inode loaded;
