@@ -102,7 +102,7 @@ static void note_failure(struct fs *fs, int err)
 /* Does at most one batch of work. Returns false at the end of the queue. */
 static bool reap_next(struct fs *fs)
 {
-    uint64_t inos[ORPHANS_PER_STEP];
+    uint64_t inos[ORPHANS_PER_STEP] = {0};
     int count = list_orphans(fs, inos);
 
     note_failure(fs, count);

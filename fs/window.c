@@ -58,12 +58,14 @@ static int next_by_iterator(struct window_walk *walk)
     struct key from, to;
     struct key_parts parts;
     struct slice key, value;
-    int err = 0;
 
-    if (!walk->iter)
-        err = kv_iter_new(walk->fs->kv, key_numbered(&from, ino, KEY_WINDOW, walk->next),
-                          key_numbered(&to, ino, KEY_WINDOW, walk->end), &walk->iter);
-    int found = err ?: kv_iter_next(walk->iter, &key);
+    if (!walk->iter) {
+        int err = kv_iter_new(walk->fs->kv, key_numbered(&from, ino, KEY_WINDOW, walk->next),
+                              key_numbered(&to, ino, KEY_WINDOW, walk->end), &walk->iter);
+        if (err)
+            return err;
+    }
+    int found = kv_iter_next(walk->iter, &key);
     if (found <= 0)
         return found;
     if (!key_decode(key, &parts))
@@ -97,7 +99,7 @@ void window_walk_end(struct window_walk *walk)
 int block_map_load(struct fs *fs, const struct inode *inode, uint64_t offset, size_t len,
                    struct block_map *map_out)
 {
-    struct window window;
+    struct window window = {0};
     bool is_hidden = false;
 
     map_out->ino = inode->ino;
