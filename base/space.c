@@ -513,7 +513,7 @@ static uint64_t bytes_released(struct io_file *file, struct io_stat before)
 
 int space_trim(struct space *space, struct io_file *file, uint64_t size_bytes)
 {
-    bool starved = begin_release(space, 0);
+    bool starved = begin_release(space, space->config.reserve_units);
     uint64_t released = 0;
     struct io_stat stat;
     int err = io_file_stat(file, &stat);

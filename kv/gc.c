@@ -26,7 +26,7 @@ static enum effort effort_due(const struct gc *gc, const struct region *region,
 {
     if (region->requested && (!mode->effort || !mode->busy))
         return (enum effort)max_u64(mode->effort, EFFORT_THOROUGH);
-    if (region->blocked_at == gc->gains)
+    if (region->blocked_at == gc->gains && mode->effort <= region->blocked_effort)
         return EFFORT_NONE;
 
     enum effort effort = mode->effort;

@@ -34,7 +34,8 @@ struct survey {
     struct buf punched;    /* of the dead */
     uint64_t live_bytes;
     uint64_t host_bytes;
-    bool holes_filled; /* the host has more than `punched` allows for */
+    uint64_t slack_bytes; /* that a pack from the reserve had to keep past its end */
+    bool holes_filled;    /* the host has more than `punched` allows for */
 };
 
 enum remedy { REMEDY_PUNCH, REMEDY_REPACK, REMEDY_DROP };
@@ -52,7 +53,7 @@ struct visit {
     struct vlog_range region;
     struct gc_mode mode; /* with the effort for this region */
     vlog_addr next;      /* where the spans still to be surveyed start */
-    bool blocked;
+    bool blocked;        /* something was left undone for want of room */
     struct survey survey;
     struct buf punches;       /* still to be made */
     struct vlog_range repack; /* still to be covered */
@@ -151,11 +152,12 @@ void survey_punches(const struct gc *gc, const struct survey *survey, enum effor
 /* What the utmost effort would still get back. */
 uint64_t survey_spare_bytes(const struct gc *gc, const struct survey *survey);
 
-/* What a pack of these ranges takes, but for padding. */
+/* A set of ranges surely fits in one pack if the first of these is no more than the second. */
 uint64_t survey_pack_bytes(const struct buf *live);
+uint64_t survey_pack_capacity(const struct gc *gc);
 
 /* Whether the span holds too little to deserve a file of its own. */
-bool survey_is_small(const struct gc *gc, const struct survey *survey);
+bool survey_is_small(const struct gc *gc, const struct survey *survey, const struct gc_mode *mode);
 
 /* ---- gc_visit.c ---- */
 

@@ -12,7 +12,8 @@ enum {
     LONG_RUN_BYTES = 128 * 1024,
     PUNCH_COST_BYTES = 16 * 1024, /* a punch takes at least as long as copying this much */
     PACK_MIN_GAIN_BYTES = 2 * IO_BLOCK,
-    PACK_RANGE_BYTES = 96, /* the most that a range takes in the map */
+    MAP_RANGE_BYTES = 64, /* what a range takes in a pack's map, as a rule and at most */
+    MAP_RANGE_MAX_BYTES = 160,
 
     /* Shares, as divisors. */
     WASTE_SHARE = 14,         /* of the live bytes: worth a repack */
@@ -67,6 +68,9 @@ int survey_take(struct gc *gc, const struct vlog_span *span, struct survey *surv
         return err;
 
     uint64_t held_bytes = ranges_bytes(&survey->live);
+    uint64_t most_bytes = survey_pack_bytes(&survey->live) + 2 * (uint64_t)VLOG_MIN_PACK_BYTES;
+    bool is_untrimmed = span->is_pack && survey->host_bytes >= gc->unit_bytes;
+    survey->slack_bytes = is_untrimmed ? less_or_zero(gc->unit_bytes, most_bytes) : 0;
     ranges_clip(&survey->live, replayed);
     ranges_intersect(&survey->dead, &survey->live);
     ranges_intersect(&survey->punched, &survey->dead);
@@ -120,7 +124,7 @@ static bool waste_is_worth_a_repack(const struct gc *gc, const struct survey *su
     uint64_t share = effort == EFFORT_UTMOST ? UTMOST_WASTE_SHARE : WASTE_SHARE;
     uint64_t new_packs = survey->live_bytes / gc->unit_bytes + !survey->span.is_pack;
     uint64_t gain = less_or_zero(waste_bytes, new_packs * VLOG_MIN_PACK_BYTES +
-                                                  ranges_count(&survey->live) * PACK_RANGE_BYTES);
+                                                  ranges_count(&survey->live) * MAP_RANGE_BYTES);
     return gain >= max_u64(least, PACK_MIN_GAIN_BYTES) && gain >= survey->live_bytes / share;
 }
 
@@ -139,8 +143,8 @@ enum remedy survey_remedy(const struct gc *gc, const struct survey *survey,
         return REMEDY_PUNCH;
 
     struct tally tally = tally_runs(gc, survey, IO_BLOCK, NULL);
-    if (is_remnant(gc, survey) ||
-        waste_is_worth_a_repack(gc, survey, garbage_bytes(survey) - tally.bytes, mode->effort))
+    uint64_t waste = garbage_bytes(survey) - tally.bytes + survey->slack_bytes;
+    if (is_remnant(gc, survey) || waste_is_worth_a_repack(gc, survey, waste, mode->effort))
         return REMEDY_REPACK;
 
     bool copying_is_faster = tally.punches * PUNCH_COST_BYTES > survey->live_bytes &&
@@ -184,12 +188,17 @@ uint64_t survey_spare_bytes(const struct gc *gc, const struct survey *survey)
 
 uint64_t survey_pack_bytes(const struct buf *live)
 {
-    return ranges_bytes(live) + ranges_count(live) * PACK_RANGE_BYTES;
+    return ranges_bytes(live) + ranges_count(live) * MAP_RANGE_MAX_BYTES;
 }
 
-bool survey_is_small(const struct gc *gc, const struct survey *survey)
+uint64_t survey_pack_capacity(const struct gc *gc)
 {
-    uint64_t most = gc->unit_bytes / SMALL_PACK_SHARE;
+    return gc->unit_bytes - VLOG_MIN_PACK_BYTES - 2 * (uint64_t)IO_BLOCK;
+}
+
+bool survey_is_small(const struct gc *gc, const struct survey *survey, const struct gc_mode *mode)
+{
+    uint64_t most = survey_pack_capacity(gc) / (mode->short_of_room ? 2 : SMALL_PACK_SHARE);
     if (!survey->span.is_pack)
         most = min_u64(most, gc->segment_bytes / SMALL_SEGMENT_SHARE);
     return survey->finished && survey_pack_bytes(&survey->live) <= most;

@@ -6,9 +6,36 @@
 
 #include <errno.h>
 
-enum { PUNCHES_PER_STEP = 256, BUSY_PUNCHES_PER_STEP = 64, SPANS_PER_MERGE = 16 };
+enum {
+    PUNCHES_PER_STEP = 256,
+    BUSY_PUNCHES_PER_STEP = 64,
+    SPANS_PER_MERGE = 16,
+    UNITS_FOR_RECORDS = 2, /* of the reserve, which a repack leaves */
+};
 
 /* ---- Punching ---- */
+
+/* What is punched on a full host may go to someone else, and a file with holes near its start
+ * cannot join the reserve when it dies. So only a waiting writer has those made. */
+static int plan_punches(struct gc *gc)
+{
+    struct visit *visit = &gc->visit;
+    struct space_usage usage;
+
+    survey_punches(gc, &visit->survey, visit->mode.effort, &visit->punches);
+    if (visit->punches.failed)
+        return -ENOMEM;
+    int err = visit->punches.len ? space_usage(gc->parts.space, &usage) : 0;
+    if (err || !visit->punches.len || !usage.host_is_full)
+        return err;
+    if (visit->mode.effort == EFFORT_UTMOST || visit->survey.host_bytes < gc->unit_bytes)
+        return 0;
+    vlog_addr past_unit = visit->survey.span.is_pack ? visit->survey.span.end
+                                                     : visit->survey.span.start + gc->unit_bytes;
+    visit->blocked |= ranges_array(&visit->punches)[0].addr < past_unit;
+    ranges_clip(&visit->punches, range_between(past_unit, UINT64_MAX));
+    return 0;
+}
 
 static int punch_some(struct gc *gc)
 {
@@ -32,11 +59,15 @@ static int punch_some(struct gc *gc)
         return 0;
     }
 
+    /* Punching again where there are holes must not pass for progress. */
+    uint64_t host_bytes = 0;
+    err = vlog_span_host_bytes(gc->log, &visit->survey.span, &host_bytes);
+    gc->gains += !err && host_bytes < visit->survey.host_bytes;
+
     struct buf done = {0};
     ranges_append_within(&done, &visit->punches, range_between(0, end));
     ranges_clip(&visit->punches, range_between(end, UINT64_MAX));
-    gc->gains++;
-    err = ledger_apply(&gc->ledger, LEDGER_PUNCHED, &done);
+    err = err ?: ledger_apply(&gc->ledger, LEDGER_PUNCHED, &done);
     buf_free(&done);
     return err == -ENOSPC ? 0 : err;
 }
@@ -78,21 +109,29 @@ static int drop_span(struct gc *gc, const struct vlog_span *span)
     return err;
 }
 
-/* Whether there is room for packs of `bytes`, until the files that they replace are removed. On a
- * full host, only the `whole_files` among those are sure to come back to the reserve, so enough of
- * it must be left for deletes. */
-static bool can_afford(struct gc *gc, uint64_t bytes, uint64_t whole_files)
+/* The spans that one repack replaces. */
+struct merger {
+    struct vlog_range addresses;
+    uint64_t spans, host_bytes;
+    uint64_t whole_files; /* that could become files of the reserve */
+};
+
+/* Whether there is room for packs of `bytes` until the files that they replace are removed. On a
+ * full host each pack keeps a whole unit, and only whole files are sure to come back to the
+ * reserve, of which enough must be left for deletes. */
+static bool can_afford(struct gc *gc, uint64_t bytes, const struct merger *merger)
 {
     struct space_usage usage;
     if (space_usage(gc->parts.space, &usage))
         return false;
-    uint64_t needed = bytes / (gc->unit_bytes - VLOG_MIN_PACK_BYTES) + 1;
+    uint64_t needed = bytes / survey_pack_capacity(gc) + 1;
     uint64_t held = usage.reserve_bytes / gc->unit_bytes;
-    uint64_t usable = less_or_zero(held, 2);
-    if (usage.host_is_full)
-        usable =
-            min_u64(usable, less_or_zero(held, kv_super(gc->kv)->reserve_units / 2) + whole_files);
-    return needed <= usable + usage.free_bytes / 2 / gc->unit_bytes;
+    uint64_t usable = less_or_zero(held, UNITS_FOR_RECORDS);
+    if (!usage.host_is_full)
+        return needed <= usable + usage.free_bytes / 2 / gc->unit_bytes;
+    uint64_t at_stake = less_or_zero(held, kv_super(gc->kv)->reserve_units / 2);
+    return needed * gc->unit_bytes < merger->host_bytes &&
+           needed <= min_u64(usable, at_stake + merger->whole_files);
 }
 
 /* The log looks only forward, so this steps back further and further. */
@@ -112,16 +151,12 @@ static bool previous_span(struct gc *gc, vlog_addr start, struct vlog_span *span
     return found;
 }
 
-struct merger {
-    struct vlog_range addresses;
-    uint64_t spans, whole_files;
-};
-
 static void merge_in(struct gc *gc, struct merger *merger, const struct survey *survey)
 {
     merger->addresses = range_between(min_u64(merger->addresses.addr, survey->span.start),
                                       max_u64(range_end(merger->addresses), survey->span.end));
     merger->spans++;
+    merger->host_bytes += survey->host_bytes;
     merger->whole_files += survey->host_bytes >= gc->unit_bytes && !survey->punched.len;
     ranges_unite(&gc->visit.copies, &survey->live);
 }
@@ -130,11 +165,11 @@ static void merge_in(struct gc *gc, struct merger *merger, const struct survey *
  * surveyed is left for its own visit to deal with. */
 static bool merge_if_small(struct gc *gc, struct merger *merger, const struct vlog_span *span)
 {
-    uint64_t room = less_or_zero(gc->unit_bytes * 2 / 5, survey_pack_bytes(&gc->visit.copies));
+    uint64_t room = less_or_zero(survey_pack_capacity(gc), survey_pack_bytes(&gc->visit.copies));
     if (!room || span->is_open || merger->spans == SPANS_PER_MERGE)
         return false;
     struct survey survey = {0};
-    bool fits = !survey_take(gc, span, &survey) && survey_is_small(gc, &survey) &&
+    bool fits = !survey_take(gc, span, &survey) && survey_is_small(gc, &survey, &gc->visit.mode) &&
                 survey_pack_bytes(&survey.live) <= room;
     if (fits)
         merge_in(gc, merger, &survey);
@@ -161,7 +196,7 @@ static int plan_repack(struct gc *gc, bool worthwhile)
         return -ENOMEM;
     if (!worthwhile && merger.spans == 1)
         return 0;
-    if (!can_afford(gc, survey_pack_bytes(&visit->copies), merger.whole_files)) {
+    if (!can_afford(gc, survey_pack_bytes(&visit->copies), &merger)) {
         visit->blocked = true;
         return 0;
     }
@@ -202,7 +237,9 @@ static int write_pack(struct gc *gc)
 static int leave_span(struct gc *gc)
 {
     const struct survey *survey = &gc->visit.survey;
-    if (!gc->may_leave_segment || gc->visit.mode.busy || !can_afford(gc, survey->live_bytes, 0))
+    struct merger alone = {.host_bytes = survey->host_bytes};
+    if (!gc->may_leave_segment || gc->visit.mode.busy ||
+        !can_afford(gc, survey->live_bytes, &alone))
         return 0;
     gc->may_leave_segment = false;
     if (survey->span.is_open)
@@ -231,12 +268,10 @@ static int treat_span(struct gc *gc, const struct vlog_span *span)
         return drop_span(gc, span);
     if (remedy == REMEDY_REPACK && !survey->finished)
         err = leave_span(gc);
-    else if (remedy == REMEDY_REPACK || (effort >= EFFORT_STEADY && survey_is_small(gc, survey)))
+    else if (remedy == REMEDY_REPACK ||
+             (effort >= EFFORT_STEADY && survey_is_small(gc, survey, &visit->mode)))
         err = plan_repack(gc, remedy == REMEDY_REPACK);
-    if (err || visit->repack.len)
-        return err;
-    survey_punches(gc, survey, effort, &visit->punches);
-    return visit->punches.failed ? -ENOMEM : 0;
+    return err || visit->repack.len ? err : plan_punches(gc);
 }
 
 /* ---- Recording ---- */
@@ -256,6 +291,7 @@ static int summarize_span(struct gc *gc, const struct vlog_span *span, struct re
     region->spare_bytes += min_u64(survey_spare_bytes(gc, survey), garbage_here);
     region->live_bytes += ranges_bytes_within(&survey->live, bounds);
     region->unfinished |= !survey->finished;
+    gc->visit.blocked |= survey->slack_bytes > gc->unit_bytes / 4;
 
     /* A crash may undo the trimming of a segment, so what lies past its file stays on record. */
     if (span->is_pack)
@@ -291,6 +327,7 @@ static int record_outcome(struct gc *gc)
         region.settled = EFFORT_LIGHT;
         region.spare_bytes = 0;
         region.blocked_at = gc->gains;
+        region.blocked_effort = visit->mode.effort;
     }
     if (!dead_bytes && !visit->blocked)
         regions_remove(&gc->regions, region.start);
@@ -308,6 +345,7 @@ static int give_up(struct gc *gc, int cause)
     region.requested = false;
     region.fresh_bytes = region.spare_bytes = 0;
     region.blocked_at = gc->gains;
+    region.blocked_effort = EFFORT_UTMOST;
     if (cause != -ENOSPC && !io_has_failed(gc->parts.io)) {
         ledger_note_damage(&gc->ledger);
         region.settled = EFFORT_UTMOST;

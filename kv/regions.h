@@ -24,6 +24,7 @@ struct region {
     /* These are not stored. */
     bool requested;      /* by kv_collect_start() */
     uint64_t blocked_at; /* the collector's count of gains when it last could not go on here */
+    enum effort blocked_effort; /* a greater one may get further */
 };
 
 /* Start with `ledger` and `region_bytes`, and the rest zero. */
