@@ -7,6 +7,7 @@
 
 #include "base/units.h"
 #include "fsck/blocks.h"
+#include "fsck/places.h"
 #include "fsck/scan.h"
 #include "kv/audit.h"
 
@@ -36,7 +37,7 @@ static int add_window(void *audit, struct file_window *window)
     struct vlog_range run;
     int err = 0;
 
-    for (unsigned next = 0; !err && blocks_next_run(&window->window, &next, &run);)
+    for (unsigned next = 0; !err && places_next_run(&window->window, &next, &run);)
         err = kv_audit_add(audit, run);
     return err;
 }

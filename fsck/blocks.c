@@ -7,8 +7,8 @@
 #include <stdlib.h>
 
 #include "fsck/losses.h"
+#include "fsck/places.h"
 #include "fsck/scan.h"
-#include "vlog/reclaim.h"
 
 enum { QUEUE_BLOCKS = 256, READ_ATTEMPTS = 2 };
 
@@ -50,21 +50,6 @@ int blocks_walk(struct fsck *fsck, const char *stage,
         err = visit(context, &window);
     }
     return scan_end(&scan, err);
-}
-
-bool blocks_next_run(const struct window *window, unsigned *next, struct vlog_range *run_out)
-{
-    *run_out = (struct vlog_range){0};
-    for (; *next < FS_WINDOW_BLOCKS; ++*next) {
-        const struct block *block = &window->blocks[*next];
-
-        if (!run_out->len)
-            run_out->addr = block->addr;
-        else if (run_out->len % FS_BLOCK || block->addr != run_out->addr + run_out->len)
-            break;
-        run_out->len += block->len;
-    }
-    return run_out->len > 0;
 }
 
 /* ---- Mending ---- */
@@ -233,7 +218,7 @@ static int queue_window(struct fsck *fsck, struct read_queue *queue,
     size_t blocks_before = queue->block_count;
     struct vlog_range run;
 
-    for (unsigned next = 0; blocks_next_run(&window->window, &next, &run);) {
+    for (unsigned next = 0; places_next_run(&window->window, &next, &run);) {
         queue->reads[queue->read_count++] =
             (struct vlog_read){.addr = run.addr,
                                .len = run.len,
@@ -247,38 +232,12 @@ static int queue_window(struct fsck *fsck, struct read_queue *queue,
 
 /* ---- The stage ---- */
 
-/* A stray address past the log's end would come to lie among the repairs. */
-static int log_holds(struct fsck *fsck, struct vlog_range range)
-{
-    return range.addr + range.len > fsck->log_end ? -ENOENT : vlog_holds(kv_log(fsck->kv), range);
-}
-
-static int find_missing(struct fsck *fsck, const struct window *window, unsigned *missing_out)
-{
-    struct vlog_range run;
-
-    for (unsigned next = 0; blocks_next_run(window, &next, &run);) {
-        if (!log_holds(fsck, run))
-            continue;
-        for (unsigned i = next - (unsigned)blocks_in(run.len); i < next; i++) {
-            const struct block *block = &window->blocks[i];
-
-            int err = log_holds(fsck, (struct vlog_range){block->addr, block->len});
-            if (err == -ENOENT || err == -EIO)
-                *missing_out |= 1U << i;
-            else if (err)
-                return err;
-        }
-    }
-    return 0;
-}
-
 static int check_window(void *context, struct file_window *window)
 {
     struct block_check *check = context;
     unsigned missing = 0;
 
-    int err = find_missing(check->fsck, &window->window, &missing);
+    int err = places_find_missing(check->fsck, &window->window, &missing);
     if (!err)
         err = make_holes(check->fsck, window, missing, "are not in the log");
     return err || !check->queue ? err : queue_window(check->fsck, check->queue, window);
@@ -289,7 +248,9 @@ int check_blocks(struct fsck *fsck)
     struct block_check check = {.fsck = fsck};
 
     if (!fsck->options->data || !fsck->census.has_windows)
-        return blocks_walk(fsck, "checking blocks", check_window, &check);
+        return fsck->census.has_missing_blocks
+                   ? blocks_walk(fsck, "checking blocks", check_window, &check)
+                   : 0;
 
     check.queue = calloc(1, sizeof *check.queue);
     if (!check.queue)

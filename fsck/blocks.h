@@ -13,10 +13,6 @@ struct file_window {
 int blocks_walk(struct fsck *fsck, const char *stage,
                 int (*visit)(void *context, struct file_window *window), void *context);
 
-/* Finds the first run of blocks from `*next` on that follow one another in the file and in the log,
- * and moves `*next` past it. Returns false if there is none. */
-bool blocks_next_run(const struct window *window, unsigned *next, struct vlog_range *run_out);
-
 /* Reports the blocks in `mask` as not the file's alone. It gives new copies to those that still
  * verify, and makes holes of the rest. */
 int blocks_rescue(struct fsck *fsck, struct file_window *window, unsigned mask);

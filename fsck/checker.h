@@ -18,7 +18,13 @@ struct census {
     uint64_t link_balance;   /* entries, against link counts and parents */
     uint64_t orphan_balance; /* orphan keys, against the inodes that need one */
     bool may_have_cycle;     /* a directory is no younger than its parent */
-    bool has_windows;
+    bool has_windows, has_missing_blocks;
+};
+
+/* Whether the log holds all of a stretch of addresses: see places.c. */
+struct chunk {
+    vlog_addr start;
+    bool is_whole;
 };
 
 struct fsck {
@@ -32,6 +38,7 @@ struct fsck {
     struct sched *sched;
     struct kv_checker kv_checker;
     struct census census;
+    struct chunk chunks[256];
 
     struct kv_batch batch; /* the repair being built */
     struct scan *scans;    /* those under way, innermost first */

@@ -6,6 +6,7 @@
 
 #include "fsck/entries.h"
 #include "fsck/losses.h"
+#include "fsck/places.h"
 #include "fsck/scan.h"
 #include "fsck/tally.h"
 
@@ -101,6 +102,16 @@ static bool may_own(const struct inode *inode, const struct key_rule *rule)
     return !rule->owner_type || rule->owner_type == (inode->mode & S_IFMT);
 }
 
+static int count_window(struct fsck *fsck, const struct window *window)
+{
+    unsigned missing;
+
+    int err = places_find_missing(fsck, window, &missing);
+    fsck->census.has_windows = true;
+    fsck->census.has_missing_blocks |= missing != 0;
+    return err;
+}
+
 static int check_owned_key(struct survey *survey, const struct record *record)
 {
     const struct key_parts *key = &record->parts;
@@ -108,7 +119,7 @@ static int check_owned_key(struct survey *survey, const struct record *record)
 
     if (record->value_is_sound && may_own(&survey->inode, rule)) {
         rule->tally(&survey->tally, &survey->inode, record);
-        return 0;
+        return key->type == KEY_WINDOW ? count_window(survey->fsck, &record->window) : 0;
     }
     const char *fault = record->value_is_sound ? "does not suit the inode's type" : "is damaged";
     if (key->name.len)
@@ -213,7 +224,6 @@ static void count_inode(struct survey *survey)
         census->orphan_balance -= hash_of(inode->ino, 0, 0);
     if (S_ISDIR(inode->mode) && names_due(inode) && inode->parent >= inode->ino)
         census->may_have_cycle = true;
-    census->has_windows |= survey->tally.blocks > 0;
 
     survey->highest_ino = inode->ino;
     result->inodes++;

@@ -1,0 +1,67 @@
+/* Asking the log costs a host call, so it is asked about a whole chunk of addresses first, and the
+ * answer is kept. Only in a chunk that has gaps is it asked about each run of blocks. */
+#include "fsck/places.h"
+
+#include <errno.h>
+
+#include "vlog/reclaim.h"
+
+#define CHUNK_BYTES (256 * KIB)
+
+bool places_next_run(const struct window *window, unsigned *next, struct vlog_range *run_out)
+{
+    *run_out = (struct vlog_range){0};
+    for (; *next < FS_WINDOW_BLOCKS; ++*next) {
+        const struct block *block = &window->blocks[*next];
+
+        if (!run_out->len)
+            run_out->addr = block->addr;
+        else if (run_out->len % FS_BLOCK || block->addr != run_out->addr + run_out->len)
+            break;
+        run_out->len += block->len;
+    }
+    return run_out->len > 0;
+}
+
+/* A stray address past the log's end would come to lie among the repairs. */
+static int log_holds(struct fsck *fsck, struct vlog_range range)
+{
+    return range.addr + range.len > fsck->log_end ? -ENOENT : vlog_holds(kv_log(fsck->kv), range);
+}
+
+static bool chunk_is_whole(struct fsck *fsck, vlog_addr addr)
+{
+    struct chunk *chunk = &fsck->chunks[addr / CHUNK_BYTES % COUNT_OF(fsck->chunks)];
+    vlog_addr start = align_down(addr, CHUNK_BYTES);
+
+    if (chunk->start != start)
+        *chunk = (struct chunk){start, !log_holds(fsck, (struct vlog_range){start, CHUNK_BYTES})};
+    return chunk->is_whole;
+}
+
+static bool run_is_held(struct fsck *fsck, struct vlog_range run)
+{
+    return (chunk_is_whole(fsck, run.addr) && chunk_is_whole(fsck, run.addr + run.len - 1)) ||
+           !log_holds(fsck, run);
+}
+
+int places_find_missing(struct fsck *fsck, const struct window *window, unsigned *missing_out)
+{
+    struct vlog_range run;
+
+    *missing_out = 0;
+    for (unsigned next = 0; places_next_run(window, &next, &run);) {
+        if (run_is_held(fsck, run))
+            continue;
+        for (unsigned i = next - (unsigned)blocks_in(run.len); i < next; i++) {
+            const struct block *block = &window->blocks[i];
+
+            int err = log_holds(fsck, (struct vlog_range){block->addr, block->len});
+            if (err == -ENOENT || err == -EIO)
+                *missing_out |= 1U << i;
+            else if (err)
+                return err;
+        }
+    }
+    return 0;
+}
