@@ -78,7 +78,7 @@ static bool decode_value(struct record *record)
     case KEY_INODE:
         return inode_decode(record->parts.ino, record->value, &record->inode);
     case KEY_XATTR:
-        return record->value.len <= FS_XATTR_VALUE_MAX;
+        return xattr_is_sound(record->parts.name, record->value);
     case KEY_NAME:
     case KEY_SLOT:
         return dentry_decode(&record->parts, record->value, &record->entry);
