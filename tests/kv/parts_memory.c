@@ -164,7 +164,7 @@ Test(merge, yields_every_version_in_order)
     struct rng rng = {test_setting("SEED", 1)};
     for (size_t count = 0; count <= SOURCES; count++) {
         struct sample sample = sample_new(&rng, count * count * count * 5);
-        struct memtable *memtables[SOURCES];
+        struct memtable *memtables[SOURCES] = {0};
         for (size_t i = 0; i < count; i++)
             memtables[i] = new_memtable(MIB);
         for (size_t i = 0; i < sample.count; i++)
@@ -181,15 +181,17 @@ Test(merge, yields_every_version_in_order)
 
 Test(merge, equal_entries_come_in_the_order_of_their_sources)
 {
-    struct memtable *memtables[SOURCES];
-    for (uint8_t i = 0; i < SOURCES; i++) {
+    struct memtable *memtables[SOURCES] = {0};
+    for (size_t i = 0; i < SOURCES; i++) {
+        uint8_t rank = i;
         memtables[i] = new_memtable(KIB);
-        add(memtables[i], &(struct entry){.key = slice_of_text("key"), .value = slice_of(&i, 1)});
+        add(memtables[i],
+            &(struct entry){.key = slice_of_text("key"), .value = slice_of(&rank, 1)});
     }
     struct cursor *merged = merge_memtables(memtables, SOURCES);
     for (int pass = 0; pass < 2; pass++) {
         cursor_seek(merged, NO_KEY);
-        for (uint8_t i = 0; i < SOURCES; i++, cursor_next(merged))
+        for (size_t i = 0; i < SOURCES; i++, cursor_next(merged))
             cr_assert(merged->valid && merged->entry.value.data[0] == i);
         cr_assert_not(merged->valid);
     }
