@@ -213,3 +213,19 @@ bool model_has_node(const struct model *model, const struct node *node, struct w
         return FAILED(why, "directory %" PRIu64 " has the wrong parent", ino);
     return true;
 }
+
+void model_print(const struct model *model)
+{
+    for (size_t i = 0; i < model->count; i++) {
+        const struct node *node = model->nodes[i];
+        const struct fs_attr *attr = &node->attr;
+        fprintf(stderr, "inode %" PRIu64 ": mode %#o, %u links, size %" PRIu64 ", ctime %ld.%09ld",
+                attr->ino, attr->mode, attr->nlink, attr->size, attr->ctime.tv_sec,
+                attr->ctime.tv_nsec);
+        fprintf(stderr, ", %zu blocks, %zu attributes, entries:", node->contents.count,
+                node->xattrs.count);
+        for (size_t j = 0; j < node->entries.count; j++)
+            fprintf(stderr, " %" PRIu64, node->entries.all[j].value);
+        fputc('\n', stderr);
+    }
+}

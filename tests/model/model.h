@@ -62,5 +62,8 @@ uint64_t model_digest(const struct model *model);
 bool model_has_attr(const struct model *model, const struct fs_attr *attr, struct why *why);
 bool model_has_node(const struct model *model, const struct node *node, struct why *why);
 
+/* A line for each inode, on stderr. */
+void model_print(const struct model *model);
+
 /* Fills `why` and gives false. */
 #define FAILED(why, ...) (why_set(why, 0, __VA_ARGS__), false)

@@ -140,8 +140,9 @@ static bool error_is_right(const struct op_target *target, const struct call *ca
     for (size_t i = 0; i < call->refusal_count; i++)
         if (call->refusals[i] == error)
             return true;
+    const struct op_type *type = call->op->type;
     if (error == ENOSPC)
-        return target->may_fill;
+        return target->may_fill && type != &op_unlink && type != &op_rmdir && type != &op_sync;
     return target->may_fail && (error == EIO || error == ENOMEM || error == EROFS);
 }
 

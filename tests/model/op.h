@@ -53,7 +53,7 @@ struct op_target {
     struct model *model;
     struct timespec now;
     /* Errors that the model cannot foresee, and that must leave all as it was. */
-    bool may_fill; /* -ENOSPC */
+    bool may_fill; /* -ENOSPC, though never from a delete or a sync */
     bool may_fail; /* -EIO, -ENOMEM and -EROFS */
 };
 

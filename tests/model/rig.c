@@ -117,6 +117,10 @@ bool rig_idle(struct rig *rig, uint64_t ns)
 bool rig_background(struct rig *rig)
 {
     struct rng *rng = &rig->picker.rng;
+    if (rig->options.threaded) {
+        simdisk_advance(rig->disk, rng_one_in(rng, 30) ? 4 * SECOND_NS : 20 * MILLISECOND_NS);
+        return true;
+    }
     if (rng_one_in(rng, 80))
         return rig_idle(rig, rng_below(rng, 12 * SECOND_NS));
     if (rng_one_in(rng, 15))

@@ -45,7 +45,7 @@ bool rig_close(struct rig *rig);
 bool rig_apply(struct rig *rig, const struct op *op);
 
 /* What happens between operations: mostly a few background steps, now and then an idle spell. The
- * commit timer is never starved. */
+ * commit timer is never starved. If the test has asked for threads, only the clock moves. */
 bool rig_background(struct rig *rig);
 
 /* Random operations, with rig_background() after each. */

@@ -19,10 +19,8 @@ static void keep_first_report(void *context, enum msg_level level, const char *l
 
 int run_fsck(struct rig *rig, enum fsck_mode mode, struct fsck_result *result_out)
 {
-    struct fsck_options options = {.mode = mode,
-                                   .data = true,
-                                   .memory_bytes = 4 * MIB,
-                                   .report = {keep_first_report, rig}};
+    struct fsck_options options = {
+        .mode = mode, .data = true, .memory_bytes = 4 * MIB, .report = {keep_first_report, rig}};
     rig->why.text[0] = '\0';
     return fsck_run(rig->io, &options, result_out, &rig->why);
 }

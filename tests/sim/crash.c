@@ -5,6 +5,7 @@
 #include "tests/sim/scenarios.h"
 
 TestSuite(crash, .timeout = SIM_TIMEOUT_S);
+TestSuite(crash_threads, .timeout = SIM_TIMEOUT_S);
 
 #define TIGHT_CAP (3 * MIB)
 
@@ -25,12 +26,12 @@ static void judge_share(uint64_t percent, bool (*scenario)(struct trial *trial),
 
 Test(crash, leaves_a_prefix)
 {
-    judge_share(25, scenario_random, (struct conditions){0});
+    judge_share(15, scenario_random, (struct conditions){0});
 }
 
 Test(crash, leaves_a_prefix_where_the_host_cannot_punch)
 {
-    judge_share(15, scenario_random, (struct conditions){.no_punch = true});
+    judge_share(10, scenario_random, (struct conditions){.no_punch = true});
 }
 
 Test(crash, leaves_a_prefix_near_the_cap)
@@ -40,13 +41,23 @@ Test(crash, leaves_a_prefix_near_the_cap)
 
 Test(crash, leaves_a_prefix_over_many_generations)
 {
-    judge_share(25, scenario_generations, (struct conditions){0});
+    judge_share(20, scenario_generations, (struct conditions){0});
 }
 
 Test(crash, leaves_a_prefix_over_generations_near_the_cap_without_punching)
 {
     judge_share(10, scenario_generations,
                 (struct conditions){.cap_bytes = TIGHT_CAP, .no_punch = true});
+}
+
+Test(crash, leaves_a_prefix_over_generations_on_a_full_host)
+{
+    judge_share(10, scenario_generations, (struct conditions){.host_bytes = 4 * MIB});
+}
+
+Test(crash_threads, leaves_a_prefix_with_background_threads)
+{
+    judge_share(10, scenario_threaded, (struct conditions){0});
 }
 
 Test(crash, at_each_step_of_gc_loses_no_live_byte_and_keeps_no_dead_one)

@@ -124,8 +124,10 @@ static bool try_fault(struct trial *base, struct fault *fault, uint64_t seed)
 
 static uint64_t fail_each_call_of_life(unsigned kind, uint64_t seed)
 {
+    static const struct conditions settings[] = {
+        {0}, {.no_punch = true}, {.cap_bytes = 3 * MIB}, {.host_bytes = 3 * MIB}};
     struct trial base;
-    bool ok = trial_start(&base, &(struct conditions){.no_punch = seed % 2 == 0}, seed);
+    bool ok = trial_start(&base, &settings[seed % COUNT_OF(settings)], seed);
     base.rig.picker.max_nodes = 10;
     base.rig.picker.max_data_bytes = 128 * KIB;
     if (!ok || !trial_run(&base, OPS_BEFORE) || !trial_write_more(&base))
@@ -156,12 +158,13 @@ static void fail_each_call_of_format(unsigned kind)
 
 static void fail_each_call(unsigned kind)
 {
-    uint64_t first = test_setting("SEED", 1), faults = 0;
-    uint64_t lives = is_soak() ? 40 : is_brief_run() ? 1 : 2;
+    uint64_t faults = 0, wanted = crash_states() / (kind == ALLOCATION ? 4 : 12);
     fail_each_call_of_format(kind);
-    for (uint64_t seed = first; seed < first + lives; seed++)
-        faults += fail_each_call_of_life(kind, seed);
-    cr_assert_gt(faults, 10);
+    for (uint64_t seed = test_setting("SEED", 1); faults < wanted; seed++) {
+        uint64_t calls = fail_each_call_of_life(kind, seed);
+        cr_assert_gt(calls, 0);
+        faults += calls;
+    }
     cr_assert(!__lsan_do_recoverable_leak_check || !__lsan_do_recoverable_leak_check());
     printf("%s: %" PRIu64 " faults\n", criterion_current_test->name, faults);
 }

@@ -7,7 +7,7 @@ static void pick_sizes(struct trial *trial)
 {
     struct op_picker *picker = &trial->rig.picker;
     picker->max_nodes = 4 + rng_below(&picker->rng, 24);
-    picker->max_data_bytes = trial->conditions.cap_bytes ?: 256 * KIB;
+    picker->max_data_bytes = trial->rig.may_fill ? UINT64_MAX : 256 * KIB;
 }
 
 bool scenario_random(struct trial *trial)
@@ -15,6 +15,16 @@ bool scenario_random(struct trial *trial)
     pick_sizes(trial);
     trial->image_odds = 12;
     return trial_run(trial, 500) && rig_compare(&trial->rig) && trial_close(trial);
+}
+
+bool scenario_threaded(struct trial *trial)
+{
+    if (!trial_close(trial))
+        return false;
+    trial->rig.options.threaded = true;
+    pick_sizes(trial);
+    trial->image_odds = 12;
+    return rig_open(&trial->rig) && trial_run(trial, 500) && trial_close(trial);
 }
 
 bool scenario_generations(struct trial *trial)
@@ -53,7 +63,7 @@ static bool write_file(struct trial *trial, unsigned number, uint64_t len)
 
 bool scenario_collection(struct trial *trial)
 {
-    static const uint64_t sizes[] = {1500, 3000, 3000, 9000, 32 * KIB, 80 * KIB};
+    static const uint64_t sizes[] = {1500, 3000, 3000, 9000, 32 * KIB, 62 * KIB};
     struct rng *rng = &trial->rng;
     size_t size_count = rng_one_in(rng, 3) ? 3 : COUNT_OF(sizes);
     for (unsigned n = 0; n < COLLECTED_FILES; n++)

@@ -6,6 +6,9 @@
 /* Random operations, then an unmount. */
 bool scenario_random(struct trial *trial);
 
+/* The same, with background work on threads. The seed decides only the operations. */
+bool scenario_threaded(struct trial *trial);
+
 /* Short lives, each going on from the crash or the kill that ended the last. */
 bool scenario_generations(struct trial *trial);
 

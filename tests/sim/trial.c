@@ -3,6 +3,7 @@
 #include "tests/sim/trial.h"
 
 #include <inttypes.h>
+#include <pthread.h>
 #include <stdio.h>
 
 #include "tests/model/memory.h"
@@ -33,7 +34,7 @@ static void remember(struct trial *trial, uint64_t digest, uint64_t time_ns)
 static size_t oldest_allowed(const struct trial *trial)
 {
     size_t oldest = trial->synced;
-    if (trial->rig.may_fail || io_has_failed(trial->rig.io))
+    if (trial->rig.may_fail || trial->rig.options.threaded || io_has_failed(trial->rig.io))
         return oldest;
     uint64_t now = io_now_ns(trial->rig.io);
     while (oldest + 1 < trial->history_count &&
@@ -56,18 +57,16 @@ static struct image take_image(struct trial *trial, enum ending ending)
 {
     uint64_t seed = rng_next(&trial->rng);
     struct simdisk *disk = trial->rig.disk;
+    size_t oldest = oldest_allowed(trial); /* first: another thread may be about to sync */
     return (struct image){.disk =
                               ending == KILLED ? simdisk_clone(disk) : simdisk_crash(disk, seed),
                           .ending = ending,
-                          .oldest = oldest_allowed(trial),
+                          .oldest = oldest,
                           .seed = seed};
 }
 
-static void maybe_queue_image(void *context)
+static void queue_image(struct trial *trial)
 {
-    struct trial *trial = context;
-    if (!trial->image_odds || !rng_one_in(&trial->rng, trial->image_odds))
-        return;
     /* Where every moment is wanted, none may go without its power cut. */
     bool killed = trial->image_odds > 1 && !trial->depth && rng_one_in(&trial->rng, 6);
     size_t count = ++trial->image_count;
@@ -75,12 +74,22 @@ static void maybe_queue_image(void *context)
     trial->images[count - 1] = take_image(trial, killed ? KILLED : POWER_CUT);
 }
 
+static void maybe_queue_image(void *context)
+{
+    static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+    struct trial *trial = context;
+    pthread_mutex_lock(&lock);
+    if (trial->image_odds && rng_one_in(&trial->rng, trial->image_odds))
+        queue_image(trial);
+    pthread_mutex_unlock(&lock);
+}
+
 static void set_up(struct trial *trial, const struct conditions *conditions, struct simdisk *disk,
                    uint64_t seed)
 {
     *trial = (struct trial){.conditions = *conditions, .rng = {~seed}};
     rig_init(&trial->rig, disk, seed);
-    trial->rig.may_fill = conditions->cap_bytes;
+    trial->rig.may_fill = conditions->cap_bytes || conditions->host_bytes;
     trial->rig.picker.atomic_only = true;
     simdisk_on_change(disk, maybe_queue_image, trial);
 }
@@ -90,6 +99,7 @@ static void set_up_on_image(const struct trial *trial, const struct image *image
 {
     set_up(child, &trial->conditions, image->disk, image->seed);
     child->rig.options = trial->rig.options;
+    child->rig.options.threaded = false;
     child->rig.picker = trial->rig.picker;
     for (size_t i = image->oldest; i < trial->history_count; i++)
         remember(child, trial->history[i].digest, AGELESS);
@@ -103,7 +113,7 @@ void trial_fork(struct trial *trial, enum ending ending, struct trial *child)
 
 void trial_free(struct trial *trial)
 {
-    trial->image_odds = 0;
+    simdisk_on_change(trial->rig.disk, NULL, NULL);
     rig_free(&trial->rig);
     for (size_t i = 0; i < trial->image_count; i++)
         simdisk_free(trial->images[i].disk);
@@ -152,6 +162,8 @@ bool trial_judge(struct trial *trial, enum ending ending)
 static bool judge_queued(struct trial *trial)
 {
     bool ok = true;
+    if (trial->rig.fs && trial->rig.options.threaded) /* a pause would let the threads catch up */
+        return true;
     while (ok && trial->image_count)
         ok = judge(trial, &trial->images[--trial->image_count]);
     return ok;
@@ -182,6 +194,8 @@ bool trial_start(struct trial *trial, const struct conditions *conditions, uint6
     set_up(trial, conditions, disk, seed);
     if (!rig_format(&trial->rig, conditions->cap_bytes))
         return false;
+    if (conditions->host_bytes)
+        simdisk_set_capacity(disk, conditions->host_bytes, true);
     struct image formatted = take_image(trial, POWER_CUT);
     if (!rig_open(&trial->rig)) {
         simdisk_free(formatted.disk);
@@ -198,8 +212,11 @@ bool trial_recover(struct trial *trial)
     rig->model = NULL;
     if (!rig_open(rig))
         return false;
-    if (!is_remembered(trial, model_digest(rig->model)))
+    if (!is_remembered(trial, model_digest(rig->model))) {
+        if (test_setting("TRACE", 0))
+            model_print(rig->model);
         return FAILED(&rig->why, "the state is none of the last %zu", trial->history_count);
+    }
     if (!judge_queued(trial))
         return false;
     start_history(trial); /* a mount makes what it found durable */

@@ -10,6 +10,7 @@
 
 struct conditions {
     uint64_t cap_bytes;
+    uint64_t host_bytes; /* if not 0, the host has this much, and takes back all that is released */
     bool no_punch;
     bool skips_syncs;
     enum io_sync_site skipped_site;
@@ -25,7 +26,8 @@ struct trial {
     struct rng rng;
     unsigned depth;
     struct past_state *history; /* the model's state is last */
-    size_t history_count, synced;
+    size_t history_count;
+    _Atomic size_t synced;
     struct image *images; /* waiting to be judged */
     size_t image_count;
 };
