@@ -18,7 +18,7 @@ static int attach_to_free_device(int control, int backing, struct loop *loop)
     int number = ioctl(control, LOOP_CTL_GET_FREE);
     if (number < 0)
         return -errno;
-    (void)snprintf(loop->path, sizeof loop->path, "/dev/loop%d", number);
+    snprintf(loop->path, sizeof loop->path, "/dev/loop%d", number);
     loop->fd = open(loop->path, O_RDWR | O_CLOEXEC);
     if (loop->fd < 0)
         return -errno;

@@ -54,13 +54,18 @@ void pages_drop_stale(struct server *server)
 
 /* ---- All pages, before the daemon ends ---- */
 
+struct final_sync {
+    struct server *server;
+    int root;      /* of the mount, or -1 if it is out of reach */
+    FILE *meminfo; /* or NULL */
+};
+
 /* On all filesystems together, since the kernel tells no more. */
-static uint64_t bytes_under_writeback(void)
+static uint64_t bytes_under_writeback(FILE *meminfo)
 {
     char line[128];
     uint64_t bytes = 0;
 
-    FILE *meminfo = fopen("/proc/meminfo", "re");
     if (!meminfo)
         return UINT64_MAX;
     while (fgets(line, sizeof line, meminfo)) {
@@ -68,59 +73,64 @@ static uint64_t bytes_under_writeback(void)
         if (colon && slice_starts_with(slice_of_text(line), slice_of_text("Writeback")))
             bytes += strtoull(colon + 1, NULL, 10) * KIB;
     }
-    (void)fclose(meminfo);
     return bytes;
 }
 
-/* syncfs may only have queued the WRITEs. The kernel queues the next as each one ends, so they are
+/* A sync may only have queued the WRITEs. The kernel queues the next as each one ends, so they are
  * all done when a round trip meets none. Under a writer that never pauses that moment never comes,
  * but the queue is in order, so it is also enough to have taken as much as it could have held. */
-static void await_queued_writes(struct server *server, int root)
+static void await_queued_writes(const struct final_sync *job)
 {
     enum { ROUND_US = 1000, BLIND_ROUND_US = 100000 };
-    uint64_t queued_bytes = bytes_under_writeback();
+    struct server *server = job->server;
+    uint64_t queued_bytes = bytes_under_writeback(job->meminfo);
     uint64_t start = server->writeback_begun_bytes;
     struct statfs unused;
 
     for (;;) {
         uint64_t ended = server->writeback_ended_bytes;
-        usleep(root >= 0 && fstatfs(root, &unused) == 0 ? ROUND_US : BLIND_ROUND_US);
+        usleep(fstatfs(job->root, &unused) == 0 ? ROUND_US : BLIND_ROUND_US);
         if (server->writeback_begun_bytes == ended ||
             (ended > start && ended - start > queued_bytes))
             return;
     }
 }
 
-static void *sync_mount(void *context)
+static void sync_mount(const struct final_sync *job)
 {
-    struct server *server = context;
-    int root = -1;
-
-    /* Were the daemon killed now, this thread would wait for a reply until the device was closed,
-     * while itself keeping it open. So it gives up its share. */
-    if (unshare(CLONE_FILES) == 0)
-        syscall(SYS_close, server->device);
-
-    if (session_is_at_mount_point(server))
-        root = open(server->config->dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (root >= 0)
-        syncfs(root);
+    if (job->root >= 0)
+        syncfs(job->root);
     else
         sync();
-    await_queued_writes(server, root);
-    if (root >= 0)
-        close(root);
+    await_queued_writes(job);
+}
+
+/* Were the daemon killed during the sync, its thread would wait for a reply until the device was
+ * closed, while itself keeping it open. So it first gives up its share. */
+static void *sync_without_device(void *context)
+{
+    const struct final_sync *job = context;
+
+    if (unshare(CLONE_FILES) == 0)
+        syscall(SYS_close, job->server->device); /* TSan would take close() for every thread's */
+    sync_mount(job);
     return NULL;
 }
 
 void pages_bring_in_all(struct server *server)
 {
+    struct final_sync job = {.server = server, .root = -1, .meminfo = fopen("/proc/meminfo", "re")};
     pthread_t thread;
 
-    if (pthread_create(&thread, NULL, sync_mount, server) == 0) {
+    if (session_is_at_mount_point(server))
+        job.root = open(server->config->dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (pthread_create(&thread, NULL, sync_without_device, &job) == 0)
         pthread_join(thread, NULL);
-    } else {
-        sync();
-        await_queued_writes(server, -1);
-    }
+    else
+        sync_mount(&job);
+
+    if (job.root >= 0)
+        close(job.root);
+    if (job.meminfo)
+        fclose(job.meminfo);
 }

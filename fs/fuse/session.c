@@ -225,9 +225,8 @@ static void set_bdi(const struct server *server, const char *name, const char *v
 {
     char path[128];
 
-    (void)snprintf(path, sizeof path, "/sys/class/bdi/%u:%u%s/%s", major(server->mount_dev),
-                   minor(server->mount_dev), server->config->options.blkdev ? "-fuseblk" : "",
-                   name);
+    snprintf(path, sizeof path, "/sys/class/bdi/%u:%u%s/%s", major(server->mount_dev),
+             minor(server->mount_dev), server->config->options.blkdev ? "-fuseblk" : "", name);
     int fd = open(path, O_WRONLY | O_CLOEXEC);
     if (fd >= 0) {
         dprintf(fd, "%s", value);
