@@ -31,7 +31,7 @@ static bool active_is_full(const struct kv *kv)
 
 void tree_expect_flushes(struct kv *kv)
 {
-    space_expect(kv->env.space, stage_bytes(&kv->active) + stage_bytes(&kv->frozen));
+    space_expect(kv->env.space, stage_bytes(&kv->active) + kv->frozen.bytes);
 }
 
 int tree_freeze(struct kv *kv)
@@ -49,6 +49,7 @@ int tree_freeze(struct kv *kv)
         return err;
     }
 
+    stage->bytes = stage_bytes(stage);
     stage->checkpoint.last_seq = kv->last_seq;
     for (unsigned i = 0; i < KV_COUNTERS; i++)
         stage->checkpoint.counters[i] = kv->counters[i];

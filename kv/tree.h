@@ -26,7 +26,9 @@ struct stage {
     uint64_t value_delta; /* what it adds to COUNTER_VALUE_BYTES, modulo 2^64 */
     bool has_client_batches;
 
-    /* Set as it is frozen. */
+    /* Set as it is frozen. From then on only the flush may use the memtable, which it frees a
+     * moment before it clears the stage. */
+    uint64_t bytes;
     struct checkpoint checkpoint;
     struct buf overhead;
 };
