@@ -13,7 +13,7 @@
 /* Who asks, in the order in which they are refused as room runs out. */
 enum space_class {
     SPACE_CREATE,   /* new names: refused while writes still have some room */
-    SPACE_WRITE,    /* never takes from the reserve, and is refused while that is short */
+    SPACE_WRITE,    /* takes only a surplus, and is refused while the reserve is short */
     SPACE_RELEASE,  /* deletes and the like: may take a part of the reserve */
     SPACE_INTERNAL, /* flush, compaction and GC: may take all of it */
 };

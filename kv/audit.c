@@ -125,15 +125,24 @@ static int compare_span(struct kv_audit *audit, const struct vlog_span *span,
     struct buf dead = {0};
     struct buf part = {0};
 
-    int err = survey_held(gc, span, &held) ?: ledger_read(&gc->ledger, bounds, &dead, NULL);
+    int err = survey_held(gc, span, &held);
+    bool lacks_map = err == -EIO && span->is_pack;
+    if (!err || lacks_map)
+        err = ledger_read(&gc->ledger, bounds, &dead, NULL);
     ranges_append_within(&part, unfolded, bounds);
     ranges_unite(&dead, &part);
 
     buf_clear(&part);
     ranges_append_within(&part, &audit->live, bounds);
     ranges_subtract(&part, &held);
-    ranges_append_within(&audit->placeless, &part, bounds);
+    if (!lacks_map)
+        ranges_append_within(&audit->placeless, &part, bounds);
 
+    /* A crash may undo the trimming of a segment, and a pack with no map can only go as a whole. */
+    if (!span->is_pack || lacks_map) {
+        buf_clear(&held);
+        ranges_append(&held, bounds);
+    }
     ranges_subtract(&held, &dead);
     ranges_subtract(&held, &audit->live);
     ranges_append_within(&audit->leaked, &held,

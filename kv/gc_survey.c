@@ -53,17 +53,31 @@ int survey_held(struct gc *gc, const struct vlog_span *span, struct buf *held_ou
     return err;
 }
 
+/* A pack whose map is lost can still be dropped, if every address that it might hold is dead. */
+static int hold_all_if_dead(struct survey *survey)
+{
+    struct vlog_range all = span_range(&survey->span);
+    if (!survey->span.is_pack || ranges_bytes(&survey->dead) != all.len)
+        return -EIO;
+    buf_clear(&survey->live);
+    ranges_append(&survey->live, all);
+    return 0;
+}
+
 int survey_take(struct gc *gc, const struct vlog_span *span, struct survey *survey)
 {
     struct vlog_range replayed = range_between(span->start, tree_replay_addr(gc->kv));
     survey->span = *span;
     survey->finished = !span->is_open && span->end <= range_end(replayed);
 
-    int err = survey_held(gc, span, &survey->live);
-    if (!err)
-        err = vlog_span_host_bytes(gc->log, span, &survey->host_bytes);
+    int err = vlog_span_host_bytes(gc->log, span, &survey->host_bytes);
     if (!err)
         err = ledger_read(&gc->ledger, span_range(span), &survey->dead, &survey->punched);
+    if (err)
+        return err;
+    err = survey_held(gc, span, &survey->live);
+    if (err == -EIO)
+        err = hold_all_if_dead(survey);
     if (err)
         return err;
 

@@ -299,6 +299,35 @@ Test(gc_audit, a_damaged_zone_keeps_its_space_until_it_is_mended)
     expect_found_and_mended(&rig, "damaged record");
 }
 
+static int empty_pack(void *context, const char *name)
+{
+    struct io_file *file;
+    if (!strstr(name, "pack"))
+        return 0;
+    cr_assert_eq(io_open(context, name, IO_WRITE, &file), 0);
+    cr_assert_eq(io_truncate(file, 0), 0);
+    io_close(file);
+    return 0;
+}
+
+Test(gc_audit, a_pack_that_lost_its_map_goes_once_nothing_points_into_it)
+{
+    struct gc_rig rig = {0};
+    struct findings findings = {.mend = true};
+    start_with_garbage(&rig);
+    gc_rig_rest(&rig);
+    cr_assert_gt(gc_rig_log_stats(&rig).repacked_bytes, 0);
+    reopen(&rig, true);
+    cr_assert_eq(io_list(rig.io, empty_pack, rig.io), 0);
+
+    gc_rig_feed_audit(&rig, new_audit(&rig, &findings));
+    gc_rig_thin_out(&rig, KEYS, 100);
+    cr_assert_eq(gc_rig_collect(&rig).result, 0);
+    cr_assert_eq(gc_rig_check(&rig), 0);
+    cr_assert_leq(gc_rig_count_spans(&rig), 1);
+    gc_rig_end(&rig);
+}
+
 Test(gc_audit, disputed_ranges_go_to_whoever_asks_for_them)
 {
     struct gc_rig rig = {0};
