@@ -126,9 +126,9 @@ static int parse(int argc, char **argv, struct command *command, struct why *why
         if (option == 'C' && !optarg && optind + 1 < argc && is_number(argv[optind]))
             optind++;
     }
+    command->store = optind < argc ? argv[optind] : "";
     if (optind + 1 != argc)
         return why_set(why, -EINVAL, "name one STORE; see '" PROGRAM " --help'");
-    command->store = argv[optind];
     return 0;
 }
 
