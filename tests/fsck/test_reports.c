@@ -1,0 +1,133 @@
+/* What the user is told, and stores of unusual shapes. */
+#include <stdio.h>
+
+#include "kv/table.h"
+#include "tests/fsck/must.h"
+#include "tests/fsck/plant.h"
+
+static struct simdisk *disk;
+static struct verdict verdict;
+
+static void make_sample(void)
+{
+    disk = sample_new();
+}
+
+static void free_sample(void)
+{
+    simdisk_free(disk);
+}
+
+TestSuite(reports, .init = make_sample, .fini = free_sample, .timeout = 120);
+
+static void repair(uint64_t memory_bytes)
+{
+    sample_fsck(disk, (struct fsck_options){.mode = FSCK_REPAIR, .memory_bytes = memory_bytes},
+                &verdict);
+    cr_assert(!verdict.err && verdict.result.repaired, "%s", verdict.lines);
+    sample_expect_clean(disk, "after the repair");
+}
+
+static void expect_line(const char *part)
+{
+    if (!strstr(verdict.lines, part))
+        cr_assert_fail("expected '%s' in:\n%s", part, verdict.lines);
+}
+
+Test(reports, every_file_that_lost_bytes_is_listed_however_little_memory_there_is)
+{
+    struct planter planter;
+    char path[64];
+
+    plant_open(&planter, disk);
+    for (unsigned i = 0; i < SAMPLE_MANY; i++) {
+        snprintf(path, sizeof path, "/many/%u", i);
+        kv_batch_put(&planter.batch, plant_window_key(&planter, path, 0), slice_of_text("junk"));
+    }
+    plant_close(&planter);
+
+    repair(1);
+    for (unsigned i = 0; i < SAMPLE_MANY; i++) {
+        snprintf(path, sizeof path, "\n/many/%u: has lost bytes\n", i);
+        expect_line(path);
+    }
+}
+
+Test(reports, a_deleted_file_that_comes_back_with_a_lost_table_is_named)
+{
+    struct planter planter;
+    struct buf names = {0};
+
+    plant_open(&planter, disk);
+    MUST(kv_compact(planter.kv));
+    kv_batch_delete(&planter.batch, plant_plain_key(&planter, "/many/7", KEY_INODE));
+    kv_batch_add_to_counter(&planter.batch, FS_COUNTER_INODES, -1);
+    plant_unlink(&planter, "/many/7");
+    plant_close(&planter);
+    sample_expect_clean(disk, "after the delete");
+
+    struct io *io = simdisk_io(disk);
+    struct table_name newest = {0};
+    for (size_t i = 0, count = sample_file_names(io, &names); i < count; i++) {
+        enum table_kind kind;
+        uint64_t number;
+
+        if (table_parse_name((char *)names.data + i * (IO_NAME_MAX + 1), &kind, &number) &&
+            kind != TABLE_GARBAGE)
+            newest = table_name(kind, number);
+    }
+    MUST(io_unlink(io, newest.text));
+    io_free(io);
+    buf_free(&names);
+
+    repair(0);
+    char *listing = sample_listing(disk);
+    cr_assert(strstr(listing, "/many/7 "));
+    expect_line("/many/7: may be out of date, or deleted and come back");
+    cr_assert_null(strstr(verdict.lines, "/small"), "%s", verdict.lines);
+    free(listing);
+}
+
+Test(reports, a_block_that_is_not_its_own_costs_only_the_file_that_claims_it)
+{
+    struct planter planter;
+
+    plant_open(&planter, disk);
+    struct window window = plant_window(&planter, "/big", 1);
+    window.blocks[3].addr = plant_window(&planter, "/twin", 0).blocks[0].addr;
+    window_put(&planter.batch, plant_ino(&planter, "/big"), 1, &window);
+    plant_close(&planter);
+
+    repair(0);
+    expect_line("claimed twice (1 from offset 77824): making holes");
+    expect_line("claimed twice (1 from offset 0): copying them");
+    expect_line("/big: has lost bytes");
+    cr_assert_null(strstr(verdict.lines, "/twin: has lost"));
+}
+
+/* Each directory is older than its parent, and the youngest is a child of the oldest. */
+Test(reports, a_long_cycle_is_one_problem)
+{
+    enum { FIRST = 1000, LENGTH = 3000 };
+    struct planter planter;
+
+    plant_open(&planter, disk);
+    for (uint64_t i = 0; i < LENGTH; i++) {
+        struct inode dir = {.ino = FIRST + i, .mode = S_IFDIR | 0755, .nlink = 3, .entries = 1};
+        struct dentry entry = {slice_of_text("d"), FS_FIRST_SLOT, dir.ino, S_IFDIR};
+
+        dir.next_slot = FS_FIRST_SLOT + 1;
+        dir.parent = FIRST + (i + 1) % LENGTH;
+        plant_put_inode(&planter, &dir);
+        dentry_put(&planter.batch, dir.parent, &entry);
+        plant_commit(&planter);
+    }
+    kv_batch_raise_counter(&planter.batch, FS_COUNTER_LAST_INO, FIRST + LENGTH);
+    kv_batch_add_to_counter(&planter.batch, FS_COUNTER_INODES, LENGTH);
+    plant_close(&planter);
+
+    sample_fsck(disk, (struct fsck_options){0}, &verdict);
+    cr_assert_str_eq(verdict.lines, "directory 1000 is its own ancestor\n");
+    repair(0);
+    cr_assert_eq(verdict.result.repaired, 1, "%s", verdict.lines);
+}
