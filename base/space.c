@@ -513,7 +513,7 @@ static uint64_t bytes_released(struct io_file *file, struct io_stat before)
 
 int space_trim(struct space *space, struct io_file *file, uint64_t size_bytes)
 {
-    bool starved = begin_release(space, space->config.reserve_units);
+    bool starved = begin_release(space, space->config.reserve_units / 2);
     uint64_t released = 0;
     struct io_stat stat;
     int err = io_file_stat(file, &stat);
@@ -546,7 +546,7 @@ int space_punch(struct space *space, struct io_file *file, uint64_t offset, uint
 
 int space_remove(struct space *space, const char *name)
 {
-    bool starved = begin_release(space, space->config.reserve_units);
+    bool starved = begin_release(space, space->config.reserve_units / 2);
     struct io_stat stat = {0};
     int err = io_stat(space->io, name, &stat);
     if (!err && starved) {
