@@ -30,6 +30,7 @@ static const char HELP[] =
     "  memory=SIZE       for caches and buffers; 256M by default\n"
     "  cache=writeback|writethrough\n"
     "                    whether the kernel may gather writes before it passes them on\n"
+    "  gc=on|off         whether dead space goes back to the host unasked\n"
     "  blkdev            make syncfs and plain umount wait for durability; root only\n";
 
 static const struct subcommand {

@@ -24,6 +24,7 @@ static const struct {
     {"allow_other", NULL, FLAG(allow_other)},
     {"blkdev", NULL, FLAG(blkdev)},
     {"cache=writethrough", "cache=writeback", FLAG(writethrough)},
+    {"gc=off", "gc=on", FLAG(no_gc)},
 };
 
 /* For mount(8) and systemd, or true of every shalefs mount, or mere hints. */
@@ -112,6 +113,8 @@ static int apply(struct slice option, struct mount_options *options, struct why 
     if (starts(option, "cache="))
         return why_set(why, -EINVAL, "bad option '%s'; use cache=writeback or cache=writethrough",
                        text);
+    if (starts(option, "gc="))
+        return why_set(why, -EINVAL, "bad option '%s'; use gc=on or gc=off", text);
     if (is(option, "strictatime"))
         return why_set(why, -EINVAL, "strictatime cannot see cached reads; use relatime");
     if (is(option, "remount"))

@@ -82,7 +82,9 @@ static int open_fs(struct server *server, struct why *why)
 {
     const struct mount_options *mount = &server->config->options;
     struct fs_options options = {
-        .kv = {.memory_bytes = mount->memory_bytes, .read_only = mount->read_only},
+        .kv = {.memory_bytes = mount->memory_bytes,
+               .read_only = mount->read_only,
+               .no_gc = mount->no_gc},
         .threaded = true,
         .relatime = mount->relatime && !mount->read_only,
         .caller_stamps_writes = !mount->writethrough,

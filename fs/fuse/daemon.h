@@ -5,7 +5,7 @@
 
 struct mount_options {
     bool read_only, allow_other, suid, dev, noexec, relatime, sync, dirsync;
-    bool writethrough, blkdev;
+    bool writethrough, blkdev, no_gc;
     uint64_t memory_bytes; /* 0 for the default */
 };
 

@@ -19,7 +19,7 @@ static struct mount_options parsed(const char *list)
 static unsigned flags_set(struct mount_options o)
 {
     return o.read_only + o.allow_other + o.suid + o.dev + o.noexec + o.relatime + o.sync +
-           o.dirsync + o.writethrough + o.blkdev;
+           o.dirsync + o.writethrough + o.blkdev + o.no_gc;
 }
 
 #define ASSERT_SETS_ONLY(list, flag) cr_assert(parsed(list).flag &&flags_set(parsed(list)) == 1)
@@ -36,12 +36,13 @@ Test(options, each_option_sets_its_own_flag)
     ASSERT_SETS_ONLY("dirsync", dirsync);
     ASSERT_SETS_ONLY("cache=writethrough", writethrough);
     ASSERT_SETS_ONLY("blkdev", blkdev);
+    ASSERT_SETS_ONLY("gc=off", no_gc);
 }
 
 Test(options, the_last_of_two_opposites_wins)
 {
-    cr_assert_eq(flags_set(parsed("ro,suid,dev,noexec,relatime,sync,cache=writethrough,"
-                                  "rw,nosuid,nodev,exec,noatime,async,cache=writeback")),
+    cr_assert_eq(flags_set(parsed("ro,suid,dev,noexec,relatime,sync,cache=writethrough,gc=off,"
+                                  "rw,nosuid,nodev,exec,noatime,async,cache=writeback,gc=on")),
                  0);
     cr_assert(parsed("rw,ro").read_only);
 }
@@ -67,7 +68,8 @@ Test(options, a_bad_option_is_named)
 {
     static const char *const bad[] = {"rox",      "r",          "ro=1",        "memory",
                                       "memory=",  "memory=1",   "memory=-5M",  "memory=9999T",
-                                      "memory=x", "cache=none", "strictatime", "remount"};
+                                      "memory=x", "cache=none", "strictatime", "remount",
+                                      "gc=no"};
     for (size_t i = 0; i < COUNT_OF(bad); i++) {
         struct mount_options options = {0};
         struct why why;
