@@ -93,14 +93,15 @@ Test(full, so_can_one_whose_host_cannot_punch)
 Test(full, a_store_on_a_greedy_host_mounts_reads_and_deletes)
 {
     open_store(0, true);
+    simdisk_set_capacity(rig.disk, ROOM, false);
     for (size_t i = 0; i < COUNT_OF(sizes); i++) {
-        simdisk_set_capacity(rig.disk, ROOM, false);
         cr_assert_gt(fill(sizes[i]), ROOM / 4);
         simdisk_set_capacity(rig.disk, simdisk_used_bytes(rig.disk), true);
         remount();
         read_and_delete_all(sizes[i]);
         assert_rig(rig_idle(&rig, 60 * SECOND_NS) && rig_settle(&rig));
-        cr_assert_lt(simdisk_used_bytes(rig.disk), ROOM * 2 / 3);
+        simdisk_set_capacity(rig.disk, ROOM, false);
+        cr_assert_gt(usage().available_bytes, ROOM / 2);
     }
 }
 

@@ -182,7 +182,9 @@ Test(listing, a_path_follows_renames_and_survives_the_loss_of_a_link)
     assert_ok(try_rename(FS_ROOT, "inner", outer, "moved", 0));
     assert_path(file, "/outer/moved/file");
     assert_ok(try_link(file, outer, "link"));
+    assert_ok(try_link(file, FS_ROOT, "latest"));
     assert_ok(fs_unlink(rig.fs, inner, text("file")));
+    assert_ok(fs_unlink(rig.fs, FS_ROOT, text("latest")));
     remount();
     assert_path(file, "/outer/link");
 }

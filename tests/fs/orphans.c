@@ -85,3 +85,19 @@ Test(orphans, the_number_of_a_freed_inode_is_not_used_again)
     cut_power_and_remount(1);
     cr_assert_gt(make_file(FS_ROOT, "next"), file);
 }
+
+Test(orphans, each_of_many_is_freed_by_its_own_last_reference)
+{
+    enum { COUNT = 3000, STRIDE = 7 };
+    static struct fs_attr files[COUNT];
+    for (size_t i = 0; i < COUNT; i++)
+        assert_ok(
+            fs_create_unnamed(rig.fs, FS_ROOT, &(struct fs_new_node){.mode = S_IFREG}, &files[i]));
+    for (size_t i = 0; i < COUNT; i++) {
+        uint64_t file = files[i * STRIDE % COUNT].ino;
+        assert_gives(attr_of(file).nlink, 0);
+        fs_forget(rig.fs, file, 1);
+        fs_settle(rig.fs);
+        assert_gives(usage().inodes, COUNT - i);
+    }
+}

@@ -36,7 +36,7 @@ static bool ends_empty(struct rig *run)
 
 static void run_seeds(uint64_t cap_bytes, void (*adjust)(struct rig *run))
 {
-    uint64_t first = test_setting("SEED", 1);
+    uint64_t first = test_setting("SEED", 1), refusals = 0;
     for (uint64_t seed = first; seed < first + 6 * test_setting("SCALE", 1); seed++) {
         struct rig run;
         rig_init(&run, simdisk_new(seed), seed);
@@ -47,8 +47,10 @@ static void run_seeds(uint64_t cap_bytes, void (*adjust)(struct rig *run))
         if (!ok || !ends_empty(&run))
             cr_assert_fail("%s\nReplay this test with SEED=%" PRIu64 " TRACE=1", run.why.text,
                            seed);
+        refusals += run.room_refusals;
         rig_free(&run);
     }
+    cr_assert(!cap_bytes || refusals, "the cap was never reached");
 }
 
 static void with_many_nodes(struct rig *run)
@@ -101,5 +103,5 @@ static void overfilling(struct rig *run)
 
 Test(random, refusals_at_the_cap_change_nothing)
 {
-    run_seeds(3 * MIB + 256 * KIB, overfilling);
+    run_seeds(2 * MIB + 768 * KIB, overfilling);
 }

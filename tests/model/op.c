@@ -10,7 +10,7 @@ static const struct op_type *const types[] = {
     &op_create,   &op_create_unnamed, &op_lookup,      &op_forget, &op_link,
     &op_unlink,   &op_rmdir,          &op_rename,      &op_write,  &op_read,
     &op_truncate, &op_fallocate,      &op_copy,        &op_defrag, &op_setattr,
-    &op_setxattr, &op_getxattr,       &op_removexattr, &op_sync,
+    &op_setxattr, &op_getxattr,       &op_removexattr, &op_sync,   &op_collect,
 };
 
 /* ---- Describing ---- */

@@ -23,7 +23,8 @@ struct op {
 extern const struct op_type op_create, op_create_unnamed, op_lookup, op_forget, op_link, op_unlink,
     op_rmdir, op_rename;
 extern const struct op_type op_write, op_read, op_truncate, op_fallocate, op_copy, op_defrag;
-extern const struct op_type op_setattr, op_setxattr, op_getxattr, op_removexattr, op_sync;
+extern const struct op_type op_setattr, op_setxattr, op_getxattr, op_removexattr;
+extern const struct op_type op_sync, op_collect;
 
 struct op_text {
     char text[400];

@@ -1,4 +1,4 @@
-/* The operations on attributes, plain and extended, and sync. ACLs are not modelled. */
+/* The operations on attributes, plain and extended. ACLs are not modelled. */
 #include <sys/xattr.h>
 
 #include "tests/model/op_type.h"
@@ -145,12 +145,3 @@ static bool apply_removexattr(struct call *call)
 
 const struct op_type op_removexattr = {
     "removexattr", 3, pick_xattr, run_removexattr, check_xattr_exists, apply_removexattr};
-
-/* ---- Sync ---- */
-
-static int64_t run_sync(struct call *call)
-{
-    return fs_sync(call->fs);
-}
-
-const struct op_type op_sync = {"sync", 5, NULL, run_sync, NULL, NULL};

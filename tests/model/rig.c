@@ -1,6 +1,7 @@
 /* Drives a filesystem by seed. The clock never passes the commit timer without running it. */
 #include "tests/model/rig.h"
 
+#include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
 
@@ -83,6 +84,7 @@ bool rig_apply(struct rig *rig, const struct op *op)
                                .may_fill = rig->may_fill,
                                .may_fail = rig->may_fail};
     bool agreed = op_apply(&target, op, &rig->result, &rig->why);
+    rig->room_refusals += rig->result == -ENOSPC;
     if (rig->traces)
         fprintf(stderr, "%s = %" PRId64 "\n", op_describe(op).text, rig->result);
     return agreed;

@@ -24,6 +24,7 @@ struct rig {
 
     unsigned starved_classes; /* background work that is left to pile up for now */
     int64_t result;           /* of the last operation, open, comparison or close */
+    uint64_t room_refusals;
     bool traces;
     struct why why;
 };

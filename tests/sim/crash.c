@@ -7,20 +7,22 @@
 TestSuite(crash, .timeout = SIM_TIMEOUT_S);
 TestSuite(crash_threads, .timeout = SIM_TIMEOUT_S);
 
-#define TIGHT_CAP (3 * MIB)
+#define TIGHT_CAP (2 * MIB + 640 * KIB) /* of which the reserve takes 2 MiB */
 
 static void judge_share(uint64_t percent, bool (*scenario)(struct trial *trial),
                         struct conditions conditions)
 {
-    uint64_t wanted = (crash_states() * percent + 99) / 100, judged = 0;
+    uint64_t wanted = (crash_states() * percent + 99) / 100, judged = 0, refusals = 0;
     for (uint64_t seed = test_setting("SEED", 1); judged < wanted; seed++) {
         struct trial trial;
         if (!trial_start(&trial, &conditions, seed) || !scenario(&trial))
             fail_with_seed(seed, &trial.rig.why);
         cr_assert_gt(trial.judged, 1, "the run took no images");
         judged += trial.judged;
+        refusals += trial.rig.room_refusals;
         trial_free(&trial);
     }
+    cr_assert(refusals || !(conditions.cap_bytes || conditions.host_bytes), "room never ran out");
     printf("%s: %" PRIu64 " crash states\n", criterion_current_test->name, judged);
 }
 

@@ -1,10 +1,11 @@
-/* The store was closed cleanly, so no older state will do: bytes are the model's, or an error. */
+/* All was synced and vouched for, so no older state will do: bytes are the model's, or an error. */
 #include "tests/sim/harm.h"
 
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "fs/upkeep.h"
 #include "tests/model/scan.h"
 #include "tests/sim/checks.h"
 
@@ -59,6 +60,20 @@ static void set_up_harmed(struct trial *trial, const struct harm *harm, struct r
         abort();
 }
 
+static bool scrub_agrees(struct rig *rig, bool noticed)
+{
+    struct fs_scrub scrub = {0};
+    struct buf damage = {0};
+    int err = 0;
+    while (!err && !scrub.finished)
+        err = fs_scrub_step(rig->fs, &scrub, &damage);
+    bool found = damage.len;
+    buf_free(&damage);
+    if (err)
+        return FAILED(&rig->why, "scrub stopped with %s", strerrorname_np(-err));
+    return found || !noticed || FAILED(&rig->why, "scrub missed damage that reading finds");
+}
+
 /* Sets `*noticed` if there was an error. */
 static bool reads_right_or_not_at_all(struct rig *rig, const struct model *model, bool *noticed)
 {
@@ -73,12 +88,15 @@ static bool reads_right_or_not_at_all(struct rig *rig, const struct model *model
     if (!rig_idle(rig, 20 * SECOND_NS))
         return false;
     for (size_t i = 0; i < model->count; i++) {
-        err = scan_compare_node(rig->fs, model, model->nodes[i]->attr.ino, &rig->why);
+        const struct fs_attr *attr = &model->nodes[i]->attr;
+        err = attr->nlink ? scan_compare_node(rig->fs, model, attr->ino, &rig->why) : 0;
         if (err && err != -EIO)
             return false;
         *noticed |= err;
     }
-    return !*noticed || *simdisk_messages(rig->disk) || FAILED(&rig->why, "EIO, and no message");
+    if (*noticed && !*simdisk_messages(rig->disk))
+        return FAILED(&rig->why, "EIO, and no message");
+    return scrub_agrees(rig, *noticed);
 }
 
 static bool is_sound(struct rig *rig, const struct model *model, bool lost_nothing)
@@ -139,12 +157,13 @@ static bool harm_file(struct trial *trial, const char *name)
     if (io_stat(trial->rig.io, name, &stat))
         return FAILED(&trial->rig.why, "cannot stat %s", name);
     uint64_t size = stat.size_bytes;
-    bool ok = try_harm(trial, (struct harm){DELETE, name, 0});
-    if (!size)
-        return ok;
-    ok = ok && try_harm(trial, (struct harm){CUT, name, 0}) &&
-         try_harm(trial, (struct harm){CUT, name, pick_offset(&trial->rng, size)});
-    for (unsigned i = 0; ok && i < FLIPS_PER_FILE; i++)
+    /* Nothing can tell a log that has lost its end from one that was never longer. */
+    bool may_shorten = !trial->rig.fs || !vlog_owns_name(name);
+    bool ok = !may_shorten || try_harm(trial, (struct harm){DELETE, name, 0});
+    if (ok && may_shorten && size)
+        ok = try_harm(trial, (struct harm){CUT, name, 0}) &&
+             try_harm(trial, (struct harm){CUT, name, pick_offset(&trial->rng, size)});
+    for (unsigned i = 0; ok && size && i < FLIPS_PER_FILE; i++)
         ok = try_harm(trial, (struct harm){FLIP, name, pick_offset(&trial->rng, size)});
     return ok;
 }
@@ -153,7 +172,9 @@ bool scenario_harm(struct trial *trial)
 {
     struct file_list files = {0};
     trial->rig.picker.max_data_bytes = 256 * KIB;
-    if (!trial_run(trial, 300) || !trial_close(trial))
+    if (!trial_run(trial, 300) || !trial_write_more(trial))
+        return false;
+    if (!(rng_one_in(&trial->rng, 2) ? trial_close(trial) : trial_idle(trial, 2 * SECOND_NS)))
         return false;
     if (io_list(trial->rig.io, add_file, &files))
         return FAILED(&trial->rig.why, "the store has too many files");

@@ -3,7 +3,7 @@
 
 #include "tests/sim/trial.h"
 
-/* Fills the trial's store and closes it. Each harmed copy must give right bytes or a clear error,
- * and after a repair, and a power cut after that, must be clean and readable. Returns false for a
- * violation, and counts the copies in `judged`. */
+/* Fills the trial's store, and closes it or leaves it with a log to replay. Each harmed copy must
+ * give right bytes or a clear error, and after a repair, and a power cut after that, must be clean
+ * and readable. Returns false for a violation, and counts the copies in `judged`. */
 bool scenario_harm(struct trial *trial);

@@ -61,19 +61,27 @@ static bool write_file(struct trial *trial, unsigned number, uint64_t len)
     return trial_apply(trial, &(struct op){.type = &op_write, .ino = ino, .len = len, .seed = ino});
 }
 
+/* Deletes each file that is left, by these odds, and lets GC follow. */
+static bool thin_out(struct trial *trial, uint64_t percent)
+{
+    trial->image_odds = 0;
+    for (unsigned n = 0; n < COLLECTED_FILES; n++) {
+        struct op unlink = op_on_file(&op_unlink, n);
+        if (rng_below(&trial->rng, 100) < percent && !trial_apply(trial, &unlink))
+            return false;
+    }
+    trial->image_odds = 1;
+    return trial_idle(trial, 60 * SECOND_NS);
+}
+
+/* Where few files go at first, a segment takes several packs, which then die one by one. */
 bool scenario_collection(struct trial *trial)
 {
-    static const uint64_t sizes[] = {1500, 3000, 3000, 9000, 32 * KIB, 62 * KIB};
+    static const uint64_t sizes[] = {1500, 3000, 9000, 9000, 32 * KIB, 62 * KIB};
     struct rng *rng = &trial->rng;
     size_t size_count = rng_one_in(rng, 3) ? 3 : COUNT_OF(sizes);
     for (unsigned n = 0; n < COLLECTED_FILES; n++)
         if (!write_file(trial, n, sizes[rng_below(rng, size_count)]))
             return false;
-    for (unsigned n = 0; n < COLLECTED_FILES; n++) {
-        struct op unlink = op_on_file(&op_unlink, n);
-        if (!rng_one_in(rng, 5) && !trial_apply(trial, &unlink))
-            return false;
-    }
-    trial->image_odds = 1;
-    return trial_idle(trial, 60 * SECOND_NS);
+    return thin_out(trial, rng_one_in(rng, 2) ? 25 : 70) && thin_out(trial, 85);
 }

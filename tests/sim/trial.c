@@ -229,6 +229,7 @@ bool trial_restart(struct trial *trial, enum ending ending)
     trial_fork(trial, ending, &next);
     next.image_odds = trial->image_odds;
     next.judged = trial->judged;
+    next.rig.room_refusals = trial->rig.room_refusals;
     trial_free(trial);
     *trial = next;
     simdisk_on_change(trial->rig.disk, maybe_queue_image, trial);
