@@ -30,8 +30,9 @@ struct fs {
     /* Each wake counts as news, which a whole round of the queue that began after it has seen. */
     _Atomic uint64_t reaper_news, reaper_seen_news;
     uint64_t reaper_round_news;
-    uint64_t reaper_cursor; /* 0 between rounds */
-    bool reaper_must_retry;
+    uint64_t reaper_cursor;                 /* 0 between rounds */
+    bool reaper_must_retry, reaper_met_eio; /* in this round */
+    bool reaper_met_eio_before;             /* in the last one */
 };
 
 /* An inode with the bytes that it was decoded from, into which its `data` points. */

@@ -93,10 +93,13 @@ static int list_orphans(struct fs *fs, uint64_t inos[ORPHANS_PER_STEP])
     return more < 0 ? more : count;
 }
 
-/* Damage stays until fsck, and has been reported; a lack of room or memory may pass. */
+/* A lack of room or memory may pass, and so may one failed read. A second is taken for damage,
+ * which has been reported and stays until fsck. */
 static void note_failure(struct fs *fs, int err)
 {
-    fs->reaper_must_retry |= err == -ENOSPC || err == -ENOMEM;
+    fs->reaper_met_eio |= err == -EIO;
+    fs->reaper_must_retry |=
+        err == -ENOSPC || err == -ENOMEM || (err == -EIO && !fs->reaper_met_eio_before);
 }
 
 /* Does at most one batch of work. Returns false at the end of the queue. */
@@ -127,7 +130,8 @@ static uint64_t reaper_step(struct sched_job *job)
         return JOB_NEVER;
     if (!fs->reaper_cursor) {
         fs->reaper_round_news = fs->reaper_news;
-        fs->reaper_must_retry = false;
+        fs->reaper_met_eio_before = fs->reaper_met_eio;
+        fs->reaper_must_retry = fs->reaper_met_eio = false;
         fs->reaper_cursor = FS_ROOT;
     }
     if (reap_next(fs))
