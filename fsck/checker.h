@@ -45,6 +45,7 @@ struct fsck {
     struct buf inode_value, entry_value;
 
     struct losses *losses;
+    bool is_telling; /* which is not stopped: no later run would know of these losses */
 };
 
 /* A list may double as it grows, and the list of losses lives beside a stage's own. */

@@ -196,6 +196,8 @@ static int tell_notes(struct fsck *fsck)
         return 0;
     merge_notes(fsck->losses);
     struct note *notes = notes_of(fsck->losses, &count);
+    bool was_telling = fsck->is_telling;
+    fsck->is_telling = true;
     fsck->losses->path_dir = 0;
 
     scan_inodes(&scan, fsck, FS_ROOT, FS_INO_END, SCAN_OF(KEY_NAME));
@@ -213,6 +215,7 @@ static int tell_notes(struct fsck *fsck)
         if (!note->is_told)
             (void)tell_note(fsck, note, note->ino == FS_ROOT ? FS_ROOT : 0, slice_of(NULL, 0));
     buf_clear(&fsck->losses->notes);
+    fsck->is_telling = was_telling;
     return err;
 }
 
@@ -277,6 +280,7 @@ int losses_tell(struct fsck *fsck)
     const struct ino_range *ranges = (const void *)doubts->data;
     int err = doubts->failed ? -ENOMEM : 0;
 
+    fsck->is_telling = true;
     for (size_t i = 0; !err && i < doubts->len / sizeof *ranges; i++)
         err = note_range(fsck, ranges[i]);
     int told = tell_notes(fsck);

@@ -141,13 +141,19 @@ static void show_progress(struct scan *scan)
                       fsck->census.keys);
 }
 
+static bool must_stop(const struct fsck *fsck)
+{
+    const struct fsck_options *options = fsck->options;
+
+    return !fsck->is_telling && options->should_stop && options->should_stop(options->context);
+}
+
 bool scan_next(struct scan *scan)
 {
-    const struct fsck_options *options = scan->fsck->options;
     int found = scan->err;
 
     while (!found) {
-        if (options->should_stop && options->should_stop(options->context)) {
+        if (must_stop(scan->fsck)) {
             found = -ECANCELED;
             break;
         }

@@ -82,6 +82,12 @@ static void entry_in_a_file(struct planter *planter)
     dentry_put(&planter->batch, plant_ino(planter, "/small"), &entry);
 }
 
+static void malformed_acl(struct planter *planter)
+{
+    kv_batch_put(&planter->batch,
+                 plant_named_key(planter, "/a", KEY_XATTR, "system.posix_acl_default"), JUNK);
+}
+
 static void needless_orphan_key(struct planter *planter)
 {
     kv_batch_put(&planter->batch, plant_plain_key(planter, "/big", KEY_ORPHAN), slice_of(NULL, 0));
@@ -343,6 +349,7 @@ const struct fault faults[] = {
     LOSSY(only_attributes_left, "is missing or damaged", .told = "/attrs: is lost",
           .changes = "/attrs "),
     LOSSY(meaningless_key, "key 'odd\\x0a' has no meaning"),
+    LOSSY(malformed_acl, "acl_default' is damaged", .told = "/a: has lost extended"),
     LOSSY(entry_in_a_file, "name 'stray' does not suit"),
     LOSSY(damaged_name_key, "name 'b' is damaged"),
     LOSSY(dangling_entry, "does not exist", .told = "/a/b/gone\\x09: is lost"),

@@ -1,4 +1,5 @@
 /* What the user is told, and stores of unusual shapes. */
+#include <errno.h>
 #include <stdio.h>
 
 #include "kv/table.h"
@@ -51,6 +52,26 @@ Test(reports, every_file_that_lost_bytes_is_listed_however_little_memory_there_i
         snprintf(path, sizeof path, "\n/many/%u: has lost bytes\n", i);
         expect_line(path);
     }
+}
+
+static bool has_repaired(void *context)
+{
+    (void)context;
+    return verdict.result.repaired;
+}
+
+Test(reports, a_repair_that_is_stopped_still_lists_its_losses_by_path)
+{
+    struct planter planter;
+
+    plant_open(&planter, disk);
+    kv_batch_put(&planter.batch, plant_window_key(&planter, "/a/b/deep", 0), slice_of_text("junk"));
+    plant_close(&planter);
+
+    sample_fsck(disk, (struct fsck_options){.mode = FSCK_REPAIR, .should_stop = has_repaired},
+                &verdict);
+    cr_assert_eq(verdict.err, -ECANCELED);
+    expect_line("/a/b/deep: has lost bytes");
 }
 
 Test(reports, a_deleted_file_that_comes_back_with_a_lost_table_is_named)
