@@ -7,7 +7,7 @@ declare -A groups=(
     [build]="gcc libc6-dev liburing-dev libxxhash-dev libfuse3-dev"
     [fuse]="fuse3"
     [demo]="fio"
-    [bench]="time e2fsprogs"
+    [bench]="time e2fsprogs fio"
     [test]="libcriterion-dev fio attr acl rsync sqlite3 git e2fsprogs"
     [lint]="libcriterion-dev clang-format clang-tidy shellcheck"
 )
