@@ -55,5 +55,6 @@ clean:
 	rm -rf build
 
 include tests/tests.mk
+include tests/fuzz/fuzz.mk
 -include tests/bench/bench.mk
 -include $(shell find $(OUT)/obj -name '*.d' 2>/dev/null)

@@ -9,6 +9,7 @@ declare -A groups=(
     [demo]="fio"
     [bench]="time e2fsprogs fio"
     [test]="libcriterion-dev fio attr acl rsync sqlite3 git e2fsprogs"
+    [fuzz]="clang libclang-rt-dev"
     [lint]="libcriterion-dev clang-format clang-tidy shellcheck"
 )
 

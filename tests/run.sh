@@ -4,17 +4,13 @@
 set -uo pipefail
 cd "$(dirname "$0")/.." || exit
 
-readonly time_limit=$((600 * ${SCALE:-1}))
+readonly time_limit=${TIME_LIMIT:-$((600 * ${SCALE:-1}))}
 readonly report='(ERROR|WARNING|FATAL): [A-Za-z]+Sanitizer|: runtime error: '
 export UBSAN_OPTIONS=print_stacktrace=1${UBSAN_OPTIONS:+:$UBSAN_OPTIONS}
 
 scratch=$(mktemp -d) || exit
 trap 'rm -rf "$scratch"' EXIT
 passed=0 failed=0 skipped=0
-
-# Older sanitizers cannot start under the wide address randomisation of newer kernels.
-unrandomised=(setarch -R)
-"${unrandomised[@]}" true 2>/dev/null || unrandomised=()
 
 build_of() {
     if [[ $1 == plain ]]; then echo "$PWD/build"; else echo "$PWD/build/$1"; fi
@@ -24,7 +20,7 @@ build_of() {
 run_tests() {
     local variant=$1 suite=$2 filter=$3 build status launch=()
     build=$(build_of "$variant")
-    [[ $variant == plain ]] || launch=("${unrandomised[@]}")
+    [[ $variant == plain ]] || launch=(tests/unrandomised.sh)
 
     : >"$scratch/tap"
     VARIANT=${variant#plain} SHALEFS_BUILD=$build timeout --foreground -k 10 "$time_limit" \
@@ -75,6 +71,16 @@ run_canaries() {
     run_passed=$caught run_failed=$missed run_skipped=0
 }
 
+# The targets are named with commas between them.
+run_fuzzers() {
+    local targets
+    IFS=, read -ra targets <<<"$1"
+
+    tests/fuzz/run.sh "${targets[@]}" | tee "$scratch/log"
+    run_passed=$(grep -c '^ok ' "$scratch/log")
+    run_failed=$((${#targets[@]} - run_passed)) run_skipped=0
+}
+
 say_what_fuse_lacks() {
     if [[ ! -c /dev/fuse ]]; then
         echo "There is no /dev/fuse: run 'modprobe fuse', or give the container that device."
@@ -87,7 +93,10 @@ say_what_fuse_lacks() {
 
 for run in "$@"; do
     began=$SECONDS
-    if [[ ${run#*/} == canary ]]; then
+    if [[ $run == fuzz/* ]]; then
+        run_fuzzers "${run#*/}"
+        run=fuzz
+    elif [[ ${run#*/} == canary ]]; then
         run_canaries "${run%/*}"
     else
         run_suite "${run%/*}" "${run#*/}"

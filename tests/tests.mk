@@ -32,23 +32,39 @@ RUNS_plain = $(PRESENT)
 RUNS_asan = canary $(PRESENT)
 RUNS_tsan = canary $(foreach suite,$(PRESENT),\
                 $(if $(filter mount,$(suite))$(call has_threads,$(suite)),$(suite)))
-VARIANTS ?= plain asan tsan
+RUNS_fuzz = $(subst $() ,$(COMMA),$(strip $(FUZZ_TARGETS)))
+COMMA := ,
+
+# Naming suites leaves the fuzzers out.
+VARIANTS ?= plain asan tsan $(if $(filter file,$(origin SUITES)),fuzz)
 
 # Only now that the packages are there may anything be compiled, so each goal starts a new make.
 SUBMAKE_FLAGS = --no-print-directory -s $(if $(filter -j%,$(MAKEFLAGS)),,-j$$(nproc))
 
-.PHONY: test suites lint demo
+.PHONY: test suites soak lint demo
 
 # `make test SUITES=kv VARIANTS=asan` runs a part.
 test:
-	@tests/packages.sh build fuse test
+	@tests/packages.sh build fuse test $(filter fuzz,$(VARIANTS))
 	@for variant in $(VARIANTS); do \
 	    echo "Building the $$variant tests"; \
 	    $(MAKE) $(SUBMAKE_FLAGS) VARIANT=$${variant#plain} suites || exit; \
 	done
 	@tests/run.sh $(foreach variant,$(VARIANTS),$(addprefix $(variant)/,$(RUNS_$(variant))))
 
-suites: $$(addprefix $(OUT)/tests/,$$(RUNS_$(or $(VARIANT),plain)))
+suites: $$(addprefix $(OUT)/tests/,$$(RUNS_$(filter-out fuzz,$(or $(VARIANT),plain))))
+
+# The long runs. `make soak PARTS=fuzz FUZZ_SECONDS=60` runs a part, and SEED gives other runs.
+PARTS ?= model crash fuzz
+SOAK_model = VARIANTS=plain SUITES='base vlog kv fs fsck' SCALE=$(or $(SCALE),20)
+SOAK_crash = VARIANTS=plain SUITES=sim CRASH_STATES=$(or $(CRASH_STATES),1000000) TIME_LIMIT=8h
+SOAK_fuzz = VARIANTS=fuzz FUZZ_SECONDS=$(or $(FUZZ_SECONDS),600)
+
+soak:
+	@failed=; $(foreach part,$(PARTS),\
+	    $(MAKE) --no-print-directory test $(or $(SOAK_$(part)),$(error no part is named $(part))) \
+	        || failed="$$failed $(part)";) \
+	[ -z "$$failed" ] || { echo "These parts failed:$$failed" >&2; exit 1; }
 
 lint:
 	@tests/packages.sh build lint

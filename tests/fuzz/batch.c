@@ -1,0 +1,89 @@
+/* A batch, and the sample store with it at the end of its log. So any key of the filesystem or the
+ * ledger can get any value, any range can be dropped, and any counter changed. */
+#include "kv/batch_codec.h"
+#include "tests/fuzz/exercise.h"
+#include "tests/fuzz/fuzz.h"
+#include "tests/fuzz/sample.h"
+
+enum { LATE_SEQ = 1000 };
+
+static int skip_batch(void *context, struct slice batch)
+{
+    (void)context, (void)batch;
+    return 0;
+}
+
+static void append(struct simdisk *disk, struct slice batch)
+{
+    const struct super *super = &sample()->super;
+    struct space_config space = {.unit_bytes = super->unit_bytes,
+                                 .reserve_units = super->reserve_units};
+    struct vlog_config config = {.io = simdisk_io(disk),
+                                 .salt = super->salt,
+                                 .segment_bytes = super->segment_bytes,
+                                 .memory_bytes = MIB};
+    struct vlog_replay replay = {.from = sample()->replay, .batch = skip_batch};
+    struct vlog *log;
+
+    REQUIRE(!space_open(config.io, &space, &config.space));
+    REQUIRE(!vlog_open(&config, &replay, &log, NULL));
+    REQUIRE(!vlog_append(log, &(struct vlog_entry){.batch = batch}, SPACE_WRITE));
+    REQUIRE(!vlog_sync(log));
+    vlog_close(log);
+    space_close(config.space);
+    io_free(config.io);
+}
+
+static void feed_batch(struct slice input)
+{
+    struct batch_summary summary;
+
+    if (batch_summarize(input, &summary))
+        return;
+    REQUIRE(summary.entry_bytes < input.len);
+    struct simdisk *disk = simdisk_clone(sample()->disk);
+    append(disk, input);
+    exercise(disk);
+}
+
+static void seed_batch(struct kv_batch *batch)
+{
+    struct batch_summary summary;
+
+    REQUIRE(!batch_prepare(batch, KIB, &summary));
+    seed_add(batch_seal(batch, LATE_SEQ).entry.batch);
+    kv_batch_free(batch);
+}
+
+static void seed_put(struct slice key, struct slice value)
+{
+    struct kv_batch batch = {0};
+
+    kv_batch_put(&batch, key, value);
+    seed_batch(&batch);
+}
+
+static void seed_delete(struct slice key, struct slice value)
+{
+    struct kv_batch batch = {0};
+
+    (void)value;
+    kv_batch_delete(&batch, key);
+    seed_batch(&batch);
+}
+
+static void seed_batches(void)
+{
+    struct kv_batch batch = {0};
+
+    sample_walk(seed_put);
+    sample_walk(seed_delete);
+    kv_batch_drop_range(&batch, (struct vlog_range){sample()->super.segment_bytes, 64 * KIB});
+    seed_batch(&batch);
+    kv_batch_add_to_counter(&batch, 1, -3);
+    kv_batch_raise_counter(&batch, 0, MIB);
+    seed_batch(&batch);
+}
+
+const struct decoder decoders[] = {{feed_batch, seed_batches}};
+const size_t decoder_count = COUNT_OF(decoders);

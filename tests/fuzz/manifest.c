@@ -1,0 +1,58 @@
+/* The manifest, and the sample store under one that decodes. */
+#include "kv/manifest.h"
+
+#include "tests/fuzz/exercise.h"
+#include "tests/fuzz/fuzz.h"
+#include "tests/fuzz/sample.h"
+
+static void feed_manifest(struct slice input)
+{
+    uint64_t salt = sample()->super.salt;
+    struct manifest manifest, again;
+    struct buf once = {0}, twice = {0};
+
+    if (manifest_decode(input, salt, &manifest))
+        return;
+    REQUIRE(!manifest_encode(&manifest, salt, &once));
+    REQUIRE(!manifest_decode(buf_slice(&once), salt, &again));
+    REQUIRE(!manifest_encode(&again, salt, &twice));
+    REQUIRE(slice_equal(buf_slice(&once), buf_slice(&twice)));
+
+    struct simdisk *disk = simdisk_clone(sample()->disk);
+    for (unsigned copy = 0; copy < MANIFEST_COPIES; copy++)
+        disk_overwrite(disk, manifest_name(copy), 0, input);
+    exercise(disk);
+
+    manifest_free(&manifest);
+    manifest_free(&again);
+    buf_free(&once);
+    buf_free(&twice);
+}
+
+static void seed_manifest(const struct manifest *manifest)
+{
+    struct buf bytes = {0};
+
+    REQUIRE(!manifest_encode(manifest, sample()->super.salt, &bytes));
+    seed_add(buf_slice(&bytes));
+    buf_free(&bytes);
+}
+
+/* The sample's own, then with a table clipped, then with ever fewer tables. */
+static void seed_manifests(void)
+{
+    struct manifest manifest;
+    struct buf file = {0};
+
+    sample_read(manifest_name(0), &file);
+    REQUIRE(!manifest_decode(buf_slice(&file), sample()->super.salt, &manifest));
+    seed_manifest(&manifest);
+    manifest.tables[0].clip = manifest.tables[0].info.last_key;
+    for (; manifest.table_count; manifest.table_count--)
+        seed_manifest(&manifest);
+    manifest_free(&manifest);
+    buf_free(&file);
+}
+
+const struct decoder decoders[] = {{feed_manifest, seed_manifests}};
+const size_t decoder_count = COUNT_OF(decoders);

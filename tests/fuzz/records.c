@@ -1,0 +1,173 @@
+/* The tree's keys and values, each on its own. What decodes must come back the same after it is
+ * encoded again. */
+#include "fs/format.h"
+#include "kv/batch_codec.h"
+#include "kv/zone.h"
+#include "tests/fuzz/fuzz.h"
+#include "tests/fuzz/sample.h"
+
+/* Calls `check` with each put of the batch, and frees that. */
+static void check_puts(struct kv_batch *batch, const void *expected,
+                       void (*check)(const struct entry *put, const void *expected))
+{
+    struct batch_summary summary;
+    struct batch_op op;
+
+    REQUIRE(!batch_prepare(batch, SIZE_MAX, &summary) && summary.entries);
+    struct batch_reader reader = batch_reader_of(batch_seal(batch, 1).entry.batch);
+    while (batch_next_op(&reader, &op)) {
+        REQUIRE(op.kind == BATCH_PUT);
+        check(&op.entry, expected);
+    }
+    kv_batch_free(batch);
+}
+
+static void check_key(struct slice bytes, const struct key_parts *parts)
+{
+    struct key key;
+
+    if (parts->name.len)
+        key_named(&key, parts->ino, parts->type, parts->name);
+    else if (parts->type == KEY_SLOT || parts->type == KEY_WINDOW)
+        key_numbered(&key, parts->ino, parts->type, parts->number);
+    else
+        key_plain(&key, parts->ino, parts->type);
+    REQUIRE(slice_equal(key_slice(&key), bytes));
+}
+
+static void feed_inode(uint64_t ino, struct slice value)
+{
+    struct inode inode, again;
+    struct buf once = {0}, twice = {0};
+
+    if (!inode_decode(ino, value, &inode))
+        return;
+    inode_encode(&inode, &once);
+    REQUIRE(once.len <= value.len && once.len <= INODE_ENCODED_MAX);
+    REQUIRE(once.len < value.len || slice_equal(buf_slice(&once), value));
+    REQUIRE(inode_decode(ino, buf_slice(&once), &again));
+    inode_encode(&again, &twice);
+    REQUIRE(slice_equal(buf_slice(&once), buf_slice(&twice)));
+    buf_free(&once);
+    buf_free(&twice);
+}
+
+static void check_dentry(const struct entry *put, const void *expected)
+{
+    const struct dentry *entry = expected;
+    struct key_parts key;
+    struct dentry again;
+
+    REQUIRE(key_decode(put->key, &key) && dentry_decode(&key, put->value, &again));
+    REQUIRE(slice_equal(again.name, entry->name) && again.slot == entry->slot);
+    REQUIRE(again.child == entry->child && again.type == entry->type);
+}
+
+static void check_window(const struct entry *put, const void *expected)
+{
+    const struct window *window = expected;
+    struct window again;
+
+    REQUIRE(window_decode(put->value, &again) && again.generation == window->generation);
+    for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++) {
+        const struct block *a = &window->blocks[i], *b = &again.blocks[i];
+        REQUIRE(a->addr == b->addr && a->len == b->len && a->checksum == b->checksum);
+    }
+}
+
+static void feed_pair(struct slice input)
+{
+    struct reader in = reader_of(input);
+    struct slice key = take_sized(&in), value = in.rest;
+    struct kv_batch batch = {0};
+    struct key_parts parts;
+    struct dentry entry;
+    struct window window;
+
+    if (!key_decode(key, &parts))
+        return;
+    check_key(key, &parts);
+    if (parts.type == KEY_INODE) {
+        feed_inode(parts.ino, value);
+    } else if (parts.type == KEY_XATTR) {
+        (void)xattr_is_sound(parts.name, value);
+    } else if (parts.type == KEY_WINDOW && window_decode(value, &window)) {
+        window_put(&batch, parts.ino, parts.number, &window);
+        check_puts(&batch, &window, check_window);
+    } else if ((parts.type == KEY_NAME || parts.type == KEY_SLOT) &&
+               dentry_decode(&parts, value, &entry)) {
+        dentry_put(&batch, parts.ino, &entry);
+        check_puts(&batch, &entry, check_dentry);
+    }
+}
+
+static void seed_pair(struct slice key, struct slice value)
+{
+    struct buf pair = {0};
+
+    buf_put_sized(&pair, key);
+    buf_put(&pair, value.data, value.len);
+    seed_add(buf_slice(&pair));
+    buf_free(&pair);
+}
+
+static void seed_pairs(void)
+{
+    sample_walk(seed_pair);
+}
+
+static void feed_acl(struct slice input)
+{
+    if (!xattr_is_sound(slice_of_text("system.posix_acl_access"), input))
+        return;
+    REQUIRE(input.len >= 4 + 3 * 8 && input.len % 8 == 4); /* owner, group and others at least */
+    REQUIRE(xattr_is_sound(slice_of_text("system.posix_acl_default"), input));
+}
+
+static void seed_acls(void)
+{
+    seed_add(sample_acl());
+}
+
+static void feed_zone(struct slice input)
+{
+    struct zone zone = {.start = 3 * ZONE_BYTES}, again = zone;
+    struct vlog_range bounds = {zone.start, ZONE_BYTES};
+    struct buf bytes = {0};
+
+    if (!zone_decode(input, &zone)) {
+        REQUIRE(ranges_bytes_within(&zone.dead, bounds) == ranges_bytes(&zone.dead));
+        zone_encode(&zone, &bytes);
+        REQUIRE(bytes.len <= ZONE_ENCODED_MAX && !zone_decode(buf_slice(&bytes), &again));
+        REQUIRE(slice_equal(buf_slice(&zone.dead), buf_slice(&again.dead)));
+        REQUIRE(slice_equal(buf_slice(&zone.punched), buf_slice(&again.punched)));
+    }
+    buf_free(&bytes);
+    zone_free(&zone);
+    zone_free(&again);
+}
+
+/* Many small ranges make a bitmap, and a few a list. */
+static void seed_zones(void)
+{
+    static const uint64_t strides[] = {8, 3 * IO_BLOCK + 100, 16 * IO_BLOCK};
+
+    for (size_t i = 0; i < COUNT_OF(strides); i++) {
+        struct zone zone = {0};
+        struct buf bytes = {0};
+        for (vlog_addr at = 0; at + strides[i] <= ZONE_BYTES; at += strides[i])
+            ranges_append(&zone.dead, (struct vlog_range){at, strides[i] / 2});
+        ranges_append(&zone.punched, (struct vlog_range){0, IO_BLOCK});
+        zone_encode(&zone, &bytes);
+        seed_add(buf_slice(&bytes));
+        buf_free(&bytes);
+        zone_free(&zone);
+    }
+}
+
+const struct decoder decoders[] = {
+    {feed_pair, seed_pairs},
+    {feed_acl, seed_acls},
+    {feed_zone, seed_zones},
+};
+const size_t decoder_count = COUNT_OF(decoders);
