@@ -145,13 +145,20 @@ static bool never(void *context)
     return false;
 }
 
+/* While room comes cheaply, gets a segment more than is needed, so that writers wait less often. */
+static int free_steadily(struct gc *gc, uint64_t goal_bytes)
+{
+    uint64_t more_bytes = min_u64(gc->segment_bytes, UINT64_MAX - goal_bytes);
+    return free_until(gc, goal_bytes + more_bytes, EFFORT_STEADY) ?: has_room(gc, goal_bytes);
+}
+
 /* The cheap sources of room come first. Returns as free_until(). */
 static int make_room(struct gc *gc, uint64_t goal_bytes)
 {
-    int result = gc_shed(gc) ?: free_until(gc, goal_bytes, EFFORT_STEADY);
+    int result = gc_shed(gc) ?: free_steadily(gc, goal_bytes);
     gc->may_leave_segment = true;
     for (unsigned round = 0; !result && round < ROUNDS; round++) {
-        result = gather_garbage(gc, round > 0) ?: free_until(gc, goal_bytes, EFFORT_STEADY);
+        result = gather_garbage(gc, round > 0) ?: free_steadily(gc, goal_bytes);
         if (!result)
             result = free_until(gc, goal_bytes, EFFORT_UTMOST);
         if (!result)

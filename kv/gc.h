@@ -3,6 +3,7 @@
  *   gc_fold.c     moves the ranges in garbage runs to the ledger
  *   gc_survey.c   compares one span with the ledger, and decides what to do with it
  *   gc_visit.c    does that for each span of a region, and records the outcome
+ *   gc_repack.c   plans and writes the packs of a visit
  *   gc.c          picks the next step, and runs steps in the background
  *   collect.c     runs steps for callers who cannot wait for that
  *
@@ -166,4 +167,21 @@ void visit_begin(struct gc *gc, vlog_addr region_start, const struct gc_mode *mo
 /* An error ends the visit. */
 int visit_step(struct gc *gc);
 
+/* The zones of other regions go stale when these addresses change hands. They must be due for a
+ * visit, durably, before that happens. */
+int visit_unsettle_others(struct gc *gc, struct vlog_range addresses);
+
 void visit_free(struct visit *visit);
+
+/* ---- gc_repack.c ---- */
+
+/* Sets up a repack of the surveyed span with its small neighbours, if there is room, and if it is
+ * `worthwhile` alone or has any. */
+int repack_plan(struct gc *gc, bool worthwhile);
+
+/* Writes and publishes the next pack of the plan. */
+int repack_step(struct gc *gc);
+
+/* Only a span behind the replay point can be repacked. A commit opens the next segment, and the
+ * flush after it moves that point there, which brings the region up for another visit. */
+int repack_prepare(struct gc *gc);

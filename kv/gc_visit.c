@@ -9,8 +9,6 @@
 enum {
     PUNCHES_PER_STEP = 256,
     BUSY_PUNCHES_PER_STEP = 64,
-    SPANS_PER_MERGE = 16,
-    UNITS_FOR_RECORDS = 2, /* of the reserve, which a repack leaves */
 };
 
 /* ---- Punching ---- */
@@ -72,11 +70,9 @@ static int punch_some(struct gc *gc)
     return err == -ENOSPC ? 0 : err;
 }
 
-/* ---- Dropping and repacking ---- */
+/* ---- Treating a span ---- */
 
-/* The zones of other regions go stale when these addresses change hands. They must be due for a
- * visit, durably, before that happens. */
-static int unsettle_others(struct gc *gc, struct vlog_range addresses)
+int visit_unsettle_others(struct gc *gc, struct vlog_range addresses)
 {
     struct regions *regions = &gc->regions;
     bool changed = false;
@@ -101,153 +97,12 @@ static int unsettle_others(struct gc *gc, struct vlog_range addresses)
 static int drop_span(struct gc *gc, const struct vlog_span *span)
 {
     const struct gc_mode *mode = &gc->visit.mode;
-    int err = unsettle_others(gc, span_range(span));
+    int err = visit_unsettle_others(gc, span_range(span));
     if (!err)
         err = vlog_drop_span(gc->log, span, mode->busy && !mode->short_of_room);
     if (!err)
         gc->gains++;
     return err;
-}
-
-/* The spans that one repack replaces. */
-struct merger {
-    struct vlog_range addresses;
-    uint64_t spans, host_bytes;
-    uint64_t whole_files; /* that could become files of the reserve */
-};
-
-/* Whether there is room for packs of `bytes` until the files that they replace are removed. On a
- * full host each pack keeps a whole unit, and only whole files are sure to come back to the
- * reserve, of which enough must be left for deletes. */
-static bool can_afford(struct gc *gc, uint64_t bytes, const struct merger *merger)
-{
-    struct space_usage usage;
-    if (space_usage(gc->parts.space, &usage))
-        return false;
-    uint64_t needed = bytes / survey_pack_capacity(gc) + 1;
-    uint64_t held = usage.reserve_bytes / gc->unit_bytes;
-    uint64_t usable = less_or_zero(held, UNITS_FOR_RECORDS);
-    if (!usage.host_is_full)
-        return needed <= usable + usage.free_bytes / 2 / gc->unit_bytes;
-    uint64_t at_stake = less_or_zero(held, kv_super(gc->kv)->reserve_units / 2);
-    return needed * gc->unit_bytes < merger->host_bytes &&
-           needed <= min_u64(usable, at_stake + merger->whole_files);
-}
-
-/* The log looks only forward, so this steps back further and further. */
-static bool previous_span(struct gc *gc, vlog_addr start, struct vlog_span *span_out)
-{
-    bool found = false;
-    vlog_addr from = start;
-    for (uint64_t back = 1; !found && from; back = max_u64(2 * back, gc->segment_bytes)) {
-        struct vlog_span span;
-        from = less_or_zero(start, back);
-        for (vlog_addr at = from; vlog_next_span(gc->log, at, &span) && span.end <= start;
-             at = span.end) {
-            *span_out = span;
-            found = true;
-        }
-    }
-    return found;
-}
-
-static void merge_in(struct gc *gc, struct merger *merger, const struct survey *survey)
-{
-    merger->addresses = range_between(min_u64(merger->addresses.addr, survey->span.start),
-                                      max_u64(range_end(merger->addresses), survey->span.end));
-    merger->spans++;
-    merger->host_bytes += survey->host_bytes;
-    merger->whole_files += survey->host_bytes >= gc->unit_bytes && !survey->punched.len;
-    ranges_unite(&gc->visit.copies, &survey->live);
-}
-
-/* Takes a neighbour along if it is small and one pack will surely hold it all. One that cannot be
- * surveyed is left for its own visit to deal with. */
-static bool merge_if_small(struct gc *gc, struct merger *merger, const struct vlog_span *span)
-{
-    uint64_t room = less_or_zero(survey_pack_capacity(gc), survey_pack_bytes(&gc->visit.copies));
-    if (!room || span->is_open || merger->spans == SPANS_PER_MERGE)
-        return false;
-    struct survey survey = {0};
-    bool fits = !survey_take(gc, span, &survey) && survey_is_small(gc, &survey, &gc->visit.mode) &&
-                survey_pack_bytes(&survey.live) <= room;
-    if (fits)
-        merge_in(gc, merger, &survey);
-    survey_free(&survey);
-    return fits;
-}
-
-/* Sets up a repack of the surveyed span with its small neighbours, if there is room, and if it is
- * `worthwhile` alone or has any. */
-static int plan_repack(struct gc *gc, bool worthwhile)
-{
-    struct visit *visit = &gc->visit;
-    struct merger merger = {.addresses = span_range(&visit->survey.span)};
-    struct vlog_span span;
-
-    buf_clear(&visit->copies);
-    merge_in(gc, &merger, &visit->survey);
-    if (previous_span(gc, merger.addresses.addr, &span))
-        merge_if_small(gc, &merger, &span);
-    while (vlog_next_span(gc->log, range_end(merger.addresses), &span) &&
-           merge_if_small(gc, &merger, &span))
-        continue;
-    if (visit->copies.failed)
-        return -ENOMEM;
-    if (!worthwhile && merger.spans == 1)
-        return 0;
-    if (!can_afford(gc, survey_pack_bytes(&visit->copies), &merger)) {
-        visit->blocked = true;
-        return 0;
-    }
-    visit->repack = merger.addresses;
-    visit->next = range_end(merger.addresses);
-    return unsettle_others(gc, merger.addresses);
-}
-
-static int write_pack(struct gc *gc)
-{
-    struct visit *visit = &gc->visit;
-    size_t count = ranges_count(&visit->copies);
-    const struct vlog_range *copies = ranges_array(&visit->copies);
-    struct vlog_repack *repack;
-    vlog_addr reached = 0;
-
-    int err = vlog_repack_begin(gc->log, visit->repack.addr, gc->unit_bytes, &repack);
-    if (err)
-        return err;
-    err = vlog_repack_add(repack, copies, count, &reached);
-    if (!err && reached <= copies[0].addr)
-        err = -ENOSPC;
-    if (err) {
-        vlog_repack_abort(repack);
-        return err;
-    }
-    if (reached >= range_end(copies[count - 1]))
-        reached = range_end(visit->repack);
-    err = vlog_repack_commit(repack, reached);
-    visit->repack = range_between(reached, range_end(visit->repack));
-    ranges_clip(&visit->copies, visit->repack);
-    gc->gains += !err && !visit->repack.len;
-    return err;
-}
-
-/* Only a span behind the replay point can be repacked. A commit opens the next segment, and the
- * flush after it moves that point there, which brings the region up for another visit. */
-static int leave_span(struct gc *gc)
-{
-    const struct survey *survey = &gc->visit.survey;
-    struct merger alone = {.host_bytes = survey->host_bytes};
-    if (!gc->may_leave_segment || gc->visit.mode.busy ||
-        !can_afford(gc, survey->live_bytes, &alone))
-        return 0;
-    gc->may_leave_segment = false;
-    if (survey->span.is_open)
-        vlog_leave_segment(gc->log);
-    struct region region = regions_get(&gc->regions, gc->visit.region.addr);
-    int err = regions_stage(&gc->regions, &region) ?: ledger_commit(&gc->ledger);
-    tree_request_flush(gc->kv);
-    return err == -ENOSPC ? 0 : err;
 }
 
 static int treat_span(struct gc *gc, const struct vlog_span *span)
@@ -267,10 +122,10 @@ static int treat_span(struct gc *gc, const struct vlog_span *span)
     if (remedy == REMEDY_DROP)
         return drop_span(gc, span);
     if (remedy == REMEDY_REPACK && !survey->finished)
-        err = leave_span(gc);
+        err = repack_prepare(gc);
     else if (remedy == REMEDY_REPACK ||
              (effort >= EFFORT_STEADY && survey_is_small(gc, survey, &visit->mode)))
-        err = plan_repack(gc, remedy == REMEDY_REPACK);
+        err = repack_plan(gc, remedy == REMEDY_REPACK);
     return err || visit->repack.len ? err : plan_punches(gc);
 }
 
@@ -370,7 +225,7 @@ int visit_step(struct gc *gc)
     int err;
 
     if (visit->repack.len) {
-        err = write_pack(gc);
+        err = repack_step(gc);
     } else if (visit->punches.len) {
         err = punch_some(gc);
     } else if (visit->next < end && vlog_next_span(gc->log, visit->next, &span) &&

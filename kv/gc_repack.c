@@ -1,0 +1,172 @@
+/* The repacks of a visit: which spans go together, whether there is room, and a pack at a step. A
+ * repack is begun only if it can be finished, since a host that cannot punch gets nothing back
+ * before the last pack. */
+#include "kv/gc.h"
+
+#include <errno.h>
+
+enum {
+    SPANS_PER_MERGE = 16,
+    PACK_MAX_UNITS = 8,    /* so that a pack can itself be repacked from the reserve */
+    UNITS_FOR_RECORDS = 2, /* of the reserve, which a repack leaves */
+};
+
+/* The spans that one repack replaces. */
+struct merger {
+    struct vlog_range addresses;
+    uint64_t spans, host_bytes;
+    uint64_t whole_files; /* that could become files of the reserve */
+};
+
+static uint64_t packs_needed(const struct gc *gc, uint64_t bytes)
+{
+    return bytes / survey_pack_capacity(gc) + 1;
+}
+
+/* Whether there is room for packs of `bytes` until the files that they replace are removed. On a
+ * full host each pack keeps a whole unit, and only whole files are sure to come back to the
+ * reserve, of which enough must be left for deletes. */
+static bool can_afford(struct gc *gc, uint64_t bytes, const struct merger *merger)
+{
+    struct space_usage usage;
+    if (space_usage(gc->parts.space, &usage))
+        return false;
+    uint64_t needed = packs_needed(gc, bytes);
+    uint64_t held = usage.reserve_bytes / gc->unit_bytes;
+    uint64_t usable = less_or_zero(held, UNITS_FOR_RECORDS);
+    if (!usage.host_is_full)
+        return needed <= usable + usage.free_bytes / 2 / gc->unit_bytes;
+    uint64_t at_stake = less_or_zero(held, kv_super(gc->kv)->reserve_units / 2);
+    return needed * gc->unit_bytes < merger->host_bytes &&
+           needed <= min_u64(usable, at_stake + merger->whole_files);
+}
+
+/* The log looks only forward, so this steps back further and further. */
+static bool previous_span(struct gc *gc, vlog_addr start, struct vlog_span *span_out)
+{
+    bool found = false;
+    vlog_addr from = start;
+    for (uint64_t back = 1; !found && from; back = max_u64(2 * back, gc->segment_bytes)) {
+        struct vlog_span span;
+        from = less_or_zero(start, back);
+        for (vlog_addr at = from; vlog_next_span(gc->log, at, &span) && span.end <= start;
+             at = span.end) {
+            *span_out = span;
+            found = true;
+        }
+    }
+    return found;
+}
+
+static void merge_in(struct gc *gc, struct merger *merger, const struct survey *survey)
+{
+    merger->addresses = range_between(min_u64(merger->addresses.addr, survey->span.start),
+                                      max_u64(range_end(merger->addresses), survey->span.end));
+    merger->spans++;
+    merger->host_bytes += survey->host_bytes;
+    merger->whole_files += survey->host_bytes >= gc->unit_bytes && !survey->punched.len;
+    ranges_unite(&gc->visit.copies, &survey->live);
+}
+
+/* Takes a neighbour along if it is small and one pack will surely hold it all. One that cannot be
+ * surveyed is left for its own visit to deal with. */
+static bool merge_if_small(struct gc *gc, struct merger *merger, const struct vlog_span *span)
+{
+    uint64_t room = less_or_zero(survey_pack_capacity(gc), survey_pack_bytes(&gc->visit.copies));
+    if (!room || span->is_open || merger->spans == SPANS_PER_MERGE)
+        return false;
+    struct survey survey = {0};
+    bool fits = !survey_take(gc, span, &survey) && survey_is_small(gc, &survey, &gc->visit.mode) &&
+                survey_pack_bytes(&survey.live) <= room;
+    if (fits)
+        merge_in(gc, merger, &survey);
+    survey_free(&survey);
+    return fits;
+}
+
+int repack_plan(struct gc *gc, bool worthwhile)
+{
+    struct visit *visit = &gc->visit;
+    struct merger merger = {.addresses = span_range(&visit->survey.span)};
+    struct vlog_span span;
+
+    buf_clear(&visit->copies);
+    merge_in(gc, &merger, &visit->survey);
+    if (previous_span(gc, merger.addresses.addr, &span))
+        merge_if_small(gc, &merger, &span);
+    while (vlog_next_span(gc->log, range_end(merger.addresses), &span) &&
+           merge_if_small(gc, &merger, &span))
+        continue;
+    if (visit->copies.failed)
+        return -ENOMEM;
+    if (!worthwhile && merger.spans == 1)
+        return 0;
+    if (!can_afford(gc, survey_pack_bytes(&visit->copies), &merger)) {
+        visit->blocked = true;
+        return 0;
+    }
+    visit->repack = merger.addresses;
+    visit->next = range_end(merger.addresses);
+    return visit_unsettle_others(gc, merger.addresses);
+}
+
+/* Each pack costs several syncs, so packs are large if there is free room for that. */
+static int begin_pack(struct gc *gc, struct vlog_repack **repack_out)
+{
+    struct visit *visit = &gc->visit;
+    struct space_usage usage;
+    int err = space_usage(gc->parts.space, &usage);
+    if (err)
+        return err;
+    uint64_t units = min_u64(packs_needed(gc, survey_pack_bytes(&visit->copies)),
+                             min_u64(usage.free_bytes / gc->unit_bytes, PACK_MAX_UNITS));
+    if (units > 1) {
+        err = vlog_repack_begin(gc->log, visit->repack.addr, units * gc->unit_bytes, repack_out);
+        if (err != -ENOSPC)
+            return err;
+    }
+    return vlog_repack_begin(gc->log, visit->repack.addr, gc->unit_bytes, repack_out);
+}
+
+int repack_step(struct gc *gc)
+{
+    struct visit *visit = &gc->visit;
+    size_t count = ranges_count(&visit->copies);
+    const struct vlog_range *copies = ranges_array(&visit->copies);
+    struct vlog_repack *repack;
+    vlog_addr reached = 0;
+
+    int err = begin_pack(gc, &repack);
+    if (err)
+        return err;
+    err = vlog_repack_add(repack, copies, count, &reached);
+    if (!err && reached <= copies[0].addr)
+        err = -ENOSPC;
+    if (err) {
+        vlog_repack_abort(repack);
+        return err;
+    }
+    if (reached >= range_end(copies[count - 1]))
+        reached = range_end(visit->repack);
+    err = vlog_repack_commit(repack, reached);
+    visit->repack = range_between(reached, range_end(visit->repack));
+    ranges_clip(&visit->copies, visit->repack);
+    gc->gains += !err && !visit->repack.len;
+    return err;
+}
+
+int repack_prepare(struct gc *gc)
+{
+    const struct survey *survey = &gc->visit.survey;
+    struct merger alone = {.host_bytes = survey->host_bytes};
+    if (!gc->may_leave_segment || gc->visit.mode.busy ||
+        !can_afford(gc, survey->live_bytes, &alone))
+        return 0;
+    gc->may_leave_segment = false;
+    if (survey->span.is_open)
+        vlog_leave_segment(gc->log);
+    struct region region = regions_get(&gc->regions, gc->visit.region.addr);
+    int err = regions_stage(&gc->regions, &region) ?: ledger_commit(&gc->ledger);
+    tree_request_flush(gc->kv);
+    return err == -ENOSPC ? 0 : err;
+}
