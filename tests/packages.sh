@@ -8,8 +8,9 @@ declare -A groups=(
     [fuse]="fuse3"
     [demo]="fio"
     [bench]="time e2fsprogs fio"
-    [test]="libcriterion-dev fio attr acl rsync sqlite3 git e2fsprogs"
     [fuzz]="clang libclang-rt-dev"
+    [test]="libcriterion-dev fio attr acl rsync sqlite3 git e2fsprogs libcap2-bin strace postgresql"
+    [conformance]="acl attr bc libcap2-bin perl xfsprogs"
     [lint]="libcriterion-dev clang-format clang-tidy shellcheck"
 )
 

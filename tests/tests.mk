@@ -41,7 +41,7 @@ VARIANTS ?= plain asan tsan $(if $(filter file,$(origin SUITES)),fuzz)
 # Only now that the packages are there may anything be compiled, so each goal starts a new make.
 SUBMAKE_FLAGS = --no-print-directory -s $(if $(filter -j%,$(MAKEFLAGS)),,-j$$(nproc))
 
-.PHONY: test suites soak lint demo
+.PHONY: test suites soak lint demo conformance
 
 # `make test SUITES=kv VARIANTS=asan` runs a part.
 test:
@@ -74,3 +74,9 @@ demo:
 	@tests/packages.sh build fuse demo
 	@$(MAKE) $(SUBMAKE_FLAGS) all
 	@tests/demo.sh $(OUT)
+
+# `make conformance PJDFSTEST=dir XFSTESTS=dir` takes built copies; see docs/posix.md.
+conformance:
+	@tests/packages.sh build fuse conformance
+	@$(MAKE) $(SUBMAKE_FLAGS) all
+	@tests/conformance/run.sh $(OUT)
