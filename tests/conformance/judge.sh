@@ -24,6 +24,9 @@ check_stores() {
 judge_pjdfstest() {
     local status=0
 
+    # pjdfstest leaves out some checks unless it is told that they are expected, as they are of ext4.
+    cat /mnt/pjdfstest/tests/conf - <<<fs=EXT4 >/mnt/etc/conf
+    mount --bind /mnt/etc/conf /mnt/pjdfstest/tests/conf || return
     mount_new_store || return
     (cd /mnt/test && prove -r /mnt/pjdfstest/tests) >$results/log 2>&1 || status=1
     grep -E '^(Files=|Result:)|Failed: [1-9]' $results/log
