@@ -13,6 +13,7 @@ struct invocation {
 };
 
 int cli_mount(const struct invocation *invocation);
+int cli_remount(const struct invocation *invocation);
 int cli_umount(const struct invocation *invocation);
 int cli_gc(const struct invocation *invocation);
 int cli_scrub(const struct invocation *invocation);

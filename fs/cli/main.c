@@ -31,6 +31,7 @@ static const char HELP[] =
     "  cache=writeback|writethrough\n"
     "                    whether the kernel may gather writes before it passes them on\n"
     "  gc=on|off         whether dead space goes back to the host unasked\n"
+    "  remount           change ro, suid, dev or exec on a mount; root only\n"
     "  blkdev            make syncfs and plain umount wait for durability; root only\n";
 
 static const struct subcommand {

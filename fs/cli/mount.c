@@ -187,6 +187,8 @@ int cli_mount(const struct invocation *invocation)
     struct mounting mounting = {.to_parent = -1};
     struct why why;
 
+    if (options->remount)
+        return cli_remount(invocation);
     int err = fill_standard_descriptors(&why);
     if (!err && geteuid() != 0 && options->blkdev)
         err = why_set(&why, -EPERM, "blkdev is for root; mount without it");

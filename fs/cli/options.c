@@ -22,6 +22,7 @@ static const struct {
     {"sync", "async", FLAG(sync)},
     {"dirsync", NULL, FLAG(dirsync)},
     {"allow_other", NULL, FLAG(allow_other)},
+    {"remount", NULL, FLAG(remount)},
     {"blkdev", NULL, FLAG(blkdev)},
     {"cache=writethrough", "cache=writeback", FLAG(writethrough)},
     {"gc=off", "gc=on", FLAG(no_gc)},
@@ -53,7 +54,10 @@ static const char *const IGNORED[] = {
     "noiversion",
     "default_permissions",
 };
-static const char *const IGNORED_PREFIXES[] = {"x-", "X-", "comment=", "user="};
+
+/* On a remount, mount(8) repeats the last three from the kernel's table. */
+static const char *const IGNORED_PREFIXES[] = {
+    "x-", "X-", "comment=", "user=", "user_id=", "group_id=", "blksize="};
 
 static bool is(struct slice option, const char *name)
 {
@@ -117,10 +121,6 @@ static int apply(struct slice option, struct mount_options *options, struct why 
         return why_set(why, -EINVAL, "bad option '%s'; use gc=on or gc=off", text);
     if (is(option, "strictatime"))
         return why_set(why, -EINVAL, "strictatime cannot see cached reads; use relatime");
-    if (is(option, "remount"))
-        return why_set(why, -EINVAL,
-                       "cannot remount; unmount and mount again, or change only the kernel's flags "
-                       "with 'mount -i -o remount'");
     return why_set(why, -EINVAL, "unknown mount option '%s'; see 'shalefs --help'", text);
 }
 

@@ -11,6 +11,16 @@ static int tell_store_path(const struct server *server, struct control_reply *re
     return reply->text.len <= CONTROL_TEXT_MAX ? 0 : -ENAMETOOLONG;
 }
 
+static int tell_traits(const struct mount_options *options, struct control_reply *reply)
+{
+    *reply = (struct control_reply){
+        .finished = true,
+        .done = daemon_traits(options),
+        .total = options->memory_bytes,
+    };
+    return 0;
+}
+
 static int step_gc(struct server *server, uint64_t cursor, struct control_reply *reply)
 {
     struct kv *kv = fs_tree(server->fs);
@@ -105,6 +115,8 @@ static int obey(struct server *server, uint64_t ino, const struct control_reques
     switch (request->command) {
     case CONTROL_STORE_PATH:
         return tell_store_path(server, reply);
+    case CONTROL_TRAITS:
+        return tell_traits(&server->config->options, reply);
     case CONTROL_GC:
         return read_only ? -EROFS : step_gc(server, request->cursor, reply);
     case CONTROL_SCRUB:

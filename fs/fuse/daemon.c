@@ -141,11 +141,20 @@ static int run_locked(struct daemon *daemon, struct why *why)
     return err;
 }
 
+unsigned daemon_traits(const struct mount_options *options)
+{
+    return (options->read_only ? 0U : DAEMON_WRITES) | (options->relatime ? DAEMON_RELATIME : 0U) |
+           (options->sync ? DAEMON_SYNC : 0U) | (options->dirsync ? DAEMON_DIRSYNC : 0U) |
+           (options->writethrough ? DAEMON_WRITETHROUGH : 0U) |
+           (options->blkdev ? DAEMON_BLKDEV : 0U) | (options->no_gc ? DAEMON_NO_GC : 0U);
+}
+
 int daemon_run(const struct daemon_config *config, struct why *why)
 {
     struct daemon daemon = {
         .server = {.config = config,
                    .stale.lock = PTHREAD_MUTEX_INITIALIZER,
+                   .writers.lock = PTHREAD_MUTEX_INITIALIZER,
                    .scrub.lock = PTHREAD_MUTEX_INITIALIZER},
     };
 

@@ -5,9 +5,22 @@
 
 struct mount_options {
     bool read_only, allow_other, suid, dev, noexec, relatime, sync, dirsync;
-    bool writethrough, blkdev, no_gc;
+    bool writethrough, blkdev, no_gc, remount;
     uint64_t memory_bytes; /* 0 for the default */
 };
+
+/* What a daemon settles when it starts, so that a remount cannot add it. */
+enum {
+    DAEMON_WRITES = 1 << 0,
+    DAEMON_RELATIME = 1 << 1,
+    DAEMON_SYNC = 1 << 2,
+    DAEMON_DIRSYNC = 1 << 3,
+    DAEMON_WRITETHROUGH = 1 << 4,
+    DAEMON_BLKDEV = 1 << 5,
+    DAEMON_NO_GC = 1 << 6,
+};
+
+unsigned daemon_traits(const struct mount_options *options);
 
 struct daemon_config {
     const char *store, *dir; /* absolute, without symbolic links */

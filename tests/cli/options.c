@@ -68,8 +68,7 @@ Test(options, a_bad_option_is_named)
 {
     static const char *const bad[] = {"rox",      "r",          "ro=1",        "memory",
                                       "memory=",  "memory=1",   "memory=-5M",  "memory=9999T",
-                                      "memory=x", "cache=none", "strictatime", "remount",
-                                      "gc=no"};
+                                      "memory=x", "cache=none", "strictatime", "gc=no"};
     for (size_t i = 0; i < COUNT_OF(bad); i++) {
         struct mount_options options = {0};
         struct why why;

@@ -39,6 +39,29 @@ Test(mounting, dirsync_makes_a_name_durable_at_once)
     mounted_finish(&mount);
 }
 
+Test(mounting, remount_changes_the_kernels_flags_and_refuses_the_rest)
+{
+    sandbox_require_root();
+    struct mounted mount = mounted_new("", "");
+
+    cr_assert(strstr(sh("exec 3> mnt/file; shalefs mount -o remount,ro store mnt").err, "open"));
+    cr_assert(strstr(sh("shalefs mount -o remount,cache=writethrough store mnt").err, "only"));
+    cr_assert(strstr(sh("shalefs mount -o remount,memory=16M store mnt").err, "memory"));
+    struct outcome flags = sh_ok("for options in ro,noexec rw,suid,dev,user_id=0; do\n"
+                                 "  shalefs mount -o remount,$options store mnt\n"
+                                 "  findmnt -n -o VFS-OPTIONS mnt\n"
+                                 "done");
+    cr_assert_str_eq(flags.out, "ro,nosuid,nodev,noexec,noatime\nrw,noatime\n");
+
+    sh_ok("echo text > mnt/file; shalefs mount -o remount,ro store mnt");
+    mounted_kill(&mount);
+    mount.options = "ro";
+    mounted_mount(&mount);
+    sh_ok("grep text mnt/file");
+    cr_assert(strstr(sh("shalefs mount -o remount,rw store mnt").err, "read-only"));
+    mounted_finish(&mount);
+}
+
 /* mount(8) gives its helpers the default PATH, so the program is put there, in a namespace. */
 Test(mounting, mount_8_finds_the_daemon_by_type)
 {
