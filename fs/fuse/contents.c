@@ -56,15 +56,27 @@ static ssize_t write_whole(struct fs *fs, uint64_t ino, struct slice bytes, uint
     return (ssize_t)bytes.len;
 }
 
+static uint64_t allocated_bytes(struct fs *fs, uint64_t ino)
+{
+    struct fs_attr attr;
+
+    return fs_getattr(fs, ino, &attr) ? 0 : attr.allocated_bytes;
+}
+
 static void write_back(fuse_req_t req, uint64_t ino, struct slice bytes, uint64_t offset)
 {
     struct server *server = server_of(req);
 
     server->writeback_begun_bytes += bytes.len;
     expect_work(server, bytes.len);
+    uint64_t allocated_before = allocated_bytes(server->fs, ino);
     ssize_t written = write_whole(server->fs, ino, bytes, offset);
-    if (written < 0)
+    if (written < 0) {
+        writers_note_refusal(server, ino, (int)written);
         pages_mark_stale(server, ino);
+    } else if (allocated_bytes(server->fs, ino) != allocated_before) {
+        writers_note_blocks(server, ino);
+    }
     reply_written(req, written);
     server->writeback_ended_bytes += bytes.len;
 }

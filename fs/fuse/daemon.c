@@ -52,7 +52,7 @@ static void keep_watch(struct daemon *daemon)
 
     while (!events[0].revents && !crew_is_disconnected(server->crew)) {
         eventfd_t count;
-        poll(events, COUNT_OF(events), -1);
+        poll(events, COUNT_OF(events), writers_recount(server));
         eventfd_read(server->alarm, &count);
         pages_drop_stale(server);
     }

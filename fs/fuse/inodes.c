@@ -31,12 +31,18 @@ static void reply_attr(fuse_req_t req, int err, const struct fs_attr *attr)
     fuse_reply_attr(req, &stat, inodes_cache_seconds(attr));
 }
 
+/* stat and fstat name no file. write(2) does, and so does a read, but only if the attributes were
+ * not to be cached. */
 static void on_getattr(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
 {
     struct fs_attr attr;
+    int err = 0;
 
-    (void)file;
-    reply_attr(req, fs_getattr(fs_of(req), ino, &attr), &attr);
+    if (file)
+        err = writers_take_refusal(server_of(req), ino);
+    else
+        writers_note_stat(server_of(req), ino);
+    reply_attr(req, err ? err : fs_getattr(fs_of(req), ino, &attr), &attr);
 }
 
 static unsigned fields_of(int to_set)

@@ -21,6 +21,12 @@ int pages_bring_in(struct server *server, uint64_t ino, uint64_t offset)
     return err;
 }
 
+/* A negative offset leaves the pages alone. */
+void pages_drop_attrs(struct server *server, uint64_t ino)
+{
+    fuse_lowlevel_notify_inval_inode(server->session, ino, -1, 0);
+}
+
 /* ---- Pages that the store refused ---- */
 
 static bool holds(const struct buf *inodes, uint64_t ino)

@@ -49,10 +49,9 @@ int privileges_drop(fuse_req_t req, uint64_t ino)
     if (!kill)
         return 0;
 
-    /* No reply to such a request carries a mode, and execve would trust the cached one. A negative
-     * offset leaves the pages alone, so the kernel waits for nothing. */
+    /* No reply to such a request carries a mode, and execve would trust the cached one. */
     err = fs_setattr(server->fs, ino, &before, kill, &after);
     if (!err)
-        fuse_lowlevel_notify_inval_inode(server->session, ino, -1, 0);
+        pages_drop_attrs(server, ino);
     return err;
 }

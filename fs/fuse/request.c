@@ -121,10 +121,11 @@ static struct statx statx_of(const struct fs_attr *attr)
     };
 }
 
-static void serve_statx(const struct server *server, const struct fuse_in_header *request)
+static void serve_statx(struct server *server, const struct fuse_in_header *request)
 {
     struct fs_attr attr;
 
+    writers_note_stat(server, request->nodeid);
     int err = fs_getattr(server->fs, request->nodeid, &attr);
     if (err) {
         reply(server, request, err, NULL, 0);
@@ -147,7 +148,7 @@ static bool asks_to_kill_suid(const struct fuse_in_header *request)
 
 void request_serve(struct worker *worker, void *request, size_t len)
 {
-    const struct server *server = worker->server;
+    struct server *server = worker->server;
     const struct fuse_in_header *header = request;
 
     switch (header->opcode) {

@@ -6,6 +6,7 @@
  *   request.c   dispatch, and the requests that libfuse does not know
  *   names.c, inodes.c, contents.c, xattrs.c, commands.c   the handlers
  *   pages.c     the kernel's page cache: bringing it in, and dropping it
+ *   writers.c   telling the kernel what came of writing its pages back
  *
  * Only this daemon changes the store, so the kernel may cache whatever it is told for ever. */
 #pragma once
@@ -20,7 +21,16 @@
 #include "fs/fuse/daemon.h"
 #include "fs/upkeep.h"
 
-enum { REQUEST_MAX_BYTES = 1 << 20, CACHE_FOREVER_S = INT32_MAX };
+enum { REQUEST_MAX_BYTES = 1 << 20, CACHE_FOREVER_S = INT32_MAX, WRITER_SLOTS = 64 };
+
+/* A file whose pages the kernel has lately written back. */
+struct writer {
+    uint64_t ino;
+    uint64_t next_recount_ns;
+    bool owes_recount;
+    int refusal;              /* for its next write(2) to fail with, or 0 */
+    uint64_t available_bytes; /* when it was refused */
+};
 
 struct server {
     const struct daemon_config *config;
@@ -39,6 +49,11 @@ struct server {
         struct buf inodes; /* uint64_t each: the kernel holds pages of them that were refused */
     } stale;
     atomic_uint_least64_t writeback_begun_bytes, writeback_ended_bytes;
+
+    struct {
+        pthread_mutex_t lock;
+        struct writer slots[WRITER_SLOTS];
+    } writers;
 
     struct {
         pthread_mutex_t lock;
@@ -128,6 +143,23 @@ void pages_bring_in_all(struct server *server);
 /* Any thread may mark a file; the main thread drops its pages. */
 void pages_mark_stale(struct server *server, uint64_t ino);
 void pages_drop_stale(struct server *server);
+
+/* Has the kernel ask for the file's attributes again. It waits for nothing. */
+void pages_drop_attrs(struct server *server, uint64_t ino);
+
+/* ---- writers.c ---- */
+
+/* A write-back has changed the file's st_blocks, or has failed. */
+void writers_note_blocks(struct server *server, uint64_t ino);
+void writers_note_refusal(struct server *server, uint64_t ino, int err);
+
+/* Both are for just before a file's attributes are read: the first for stat or open, the second for
+ * write(2), which is to fail with what it returns. */
+void writers_note_stat(struct server *server, uint64_t ino);
+int writers_take_refusal(struct server *server, uint64_t ino);
+
+/* For the main thread. Returns the milliseconds until its next call, or -1 to await the alarm. */
+int writers_recount(struct server *server);
 
 /* ---- The handlers ---- */
 
