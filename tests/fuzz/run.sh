@@ -7,6 +7,7 @@ cd "$(dirname "$0")/../.." || exit
 
 readonly build=build/fuzz
 readonly limits=(-timeout=60 -malloc_limit_mb=160 -rss_limit_mb=1500 -max_len=40000)
+readonly tuning=(-entropic=0) # its bookkeeping takes a quarter of the time
 export UBSAN_OPTIONS=print_stacktrace=1${UBSAN_OPTIONS:+:$UBSAN_OPTIONS}
 
 scratch=$(mktemp -d) || exit
@@ -17,8 +18,9 @@ fuzz() {
     local target=$1 log=$scratch/$1.log
 
     mkdir -p "$corpus/$target" "$build/findings"
-    if tests/unrandomised.sh "$build/targets/$target" "${limits[@]}" -seed="${SEED:-1}" \
-        -max_total_time="${FUZZ_SECONDS:-2}" -artifact_prefix="$build/findings/$target-" \
+    if tests/unrandomised.sh "$build/targets/$target" "${limits[@]}" "${tuning[@]}" \
+        -seed="${SEED:-1}" -max_total_time="${FUZZ_SECONDS:-2}" \
+        -artifact_prefix="$build/findings/$target-" \
         "$corpus/$target" "$build/seeds/$target" >"$log" 2>&1; then
         awk -v target="$target" '$2 == "DONE" {
             printf "ok %s: %d inputs, %d edges\n", target, substr($1, 2), $4 }' "$log"
