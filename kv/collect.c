@@ -96,7 +96,8 @@ int kv_space(struct kv *kv, struct kv_space *space_out)
     uint64_t needed = usage.reserve_bytes + stats.value_bytes;
     for (unsigned level = 0; level < KV_LEVELS; level++)
         needed += stats.levels[level].bytes;
-    uint64_t garbage = min_u64(gc->regions.garbage_bytes + backlog.bytes + backlog.unflushed_bytes,
+    uint64_t garbage = min_u64(gc->regions.garbage_bytes + backlog.bytes + backlog.unflushed_bytes +
+                                   vlog_unused_bytes(gc->log),
                                less_or_zero(usage.used_bytes, needed));
     uint64_t total = kv_super(kv)->cap_bytes ?: usage.used_bytes + usage.free_bytes;
     *space_out = (struct kv_space){
@@ -167,34 +168,62 @@ static int make_room(struct gc *gc, uint64_t goal_bytes)
     return result;
 }
 
-/* Whether enough has happened since nothing was left to collect that there may be something now. */
+/* Whether clients have done enough, since nothing was left to collect, that there may be something
+ * now. A collection's own commits and flushes leave a little garbage each time, and must not call
+ * for another. */
 static bool may_have_garbage(struct gc *gc)
 {
     struct garbage_backlog backlog;
-    uint64_t logged_bytes = vlog_end(gc->log) - gc->reclaim.spent_at;
-    garbage_backlog(gc->kv, &backlog);
-    if (!gc->reclaim.spent_at || backlog.unflushed_bytes || fold_is_due(gc, 4 * (uint64_t)IO_BLOCK))
+    if (!gc->reclaim.spent_at)
         return true;
-    return logged_bytes && (logged_bytes >= gc->unit_bytes / 4 || !has_room(gc, 0) ||
-                            tree_replay_addr(gc->kv) > gc->reclaim.spent_at);
+    if (tree_client_commits(gc->kv) == gc->reclaim.spent_commits)
+        return false;
+    garbage_backlog(gc->kv, &backlog);
+    return backlog.unflushed_bytes || fold_is_due(gc, 4 * (uint64_t)IO_BLOCK) ||
+           vlog_end(gc->log) - gc->reclaim.spent_at >= gc->unit_bytes / 4 || !has_room(gc, 0) ||
+           tree_replay_addr(gc->kv) > gc->reclaim.spent_at;
+}
+
+/* Progress is a client's commit, or more room than there has been since the last one. Room that
+ * only comes and goes with the collector's own files is none. */
+static void note_progress(struct gc *gc)
+{
+    struct space_usage usage;
+    uint64_t commits = tree_client_commits(gc->kv);
+    if (space_usage(gc->parts.space, &usage))
+        return;
+    uint64_t room_bytes = usage.free_bytes + usage.reserve_bytes;
+    if (commits == gc->reclaim.client_commits && room_bytes <= gc->reclaim.room_bytes)
+        return;
+    if (commits == gc->reclaim.client_commits)
+        gc->reclaim.spent_at = 0; /* what lacked room may now go ahead */
+    gc->reclaim.client_commits = commits;
+    gc->reclaim.room_bytes = room_bytes;
+    gc->reclaim.retries = RETRIES;
 }
 
 /* Room may have come back between a writer's failure and its call, by anyone's doing, so a few
  * retries are advised after each sign of progress. They run out for a change that cannot fit. */
 static bool advise_retry(struct gc *gc)
 {
-    struct space_usage usage;
-    if (space_admit(gc->parts.space, SPACE_RELEASE) || space_usage(gc->parts.space, &usage))
+    if (space_admit(gc->parts.space, SPACE_RELEASE))
         return false;
-    uint64_t room_bytes = usage.free_bytes + usage.reserve_bytes;
-    if (room_bytes > gc->reclaim.room_bytes || vlog_end(gc->log) != gc->reclaim.log_end)
-        gc->reclaim.retries = RETRIES;
-    gc->reclaim.room_bytes = room_bytes;
-    gc->reclaim.log_end = vlog_end(gc->log);
+    note_progress(gc);
     if (!gc->reclaim.retries)
         return false;
     gc->reclaim.retries--;
     return true;
+}
+
+/* Returns as free_until(). */
+static int try_to_make_room(struct gc *gc, uint64_t goal_bytes)
+{
+    io_will_block(gc->parts.io);
+    gc->reclaim.spent_commits = tree_client_commits(gc->kv);
+    int result = make_room(gc, goal_bytes);
+    gc_wake(gc);
+    gc->reclaim.spent_at = result ? 0 : vlog_end(gc->log);
+    return result;
 }
 
 static int reclaim(struct gc *gc)
@@ -208,14 +237,10 @@ static int reclaim(struct gc *gc)
             return 0;
         goal_bytes = UINT64_MAX; /* the host's figure is not the limit: there may be a quota */
     }
-    if (may_have_garbage(gc)) {
-        io_will_block(gc->parts.io);
-        int result = make_room(gc, goal_bytes);
-        gc_wake(gc);
-        if (result < 0)
-            return result;
-        gc->reclaim.spent_at = result ? 0 : vlog_end(gc->log);
-    }
+    note_progress(gc);
+    int result = may_have_garbage(gc) ? try_to_make_room(gc, goal_bytes) : 0;
+    if (result < 0)
+        return result;
     /* A flush or compaction under way holds room that it is about to give back. */
     if (!has_room(gc, goal_bytes))
         sched_wait(gc->parts.sched, JOB_DEEP, never, NULL);

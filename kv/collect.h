@@ -7,7 +7,7 @@
 struct kv_space {
     uint64_t total_bytes;     /* the cap, or what is used plus what the host has free */
     uint64_t used_bytes;      /* on the host */
-    uint64_t garbage_bytes;   /* of those, dead and still to be collected */
+    uint64_t garbage_bytes;   /* of those, dead and still to be collected, or not yet written */
     uint64_t available_bytes; /* that writes can count on, garbage included */
 };
 

@@ -157,6 +157,17 @@ static int make_room(struct kv *kv, enum space_class class)
     return err;
 }
 
+/* The collector learns of garbage only by a flush. A small store is cheap to flush, and should not
+ * swell to many times its size meanwhile. */
+static bool hides_much_garbage(const struct kv *kv)
+{
+    const struct stage *stage = &kv->active;
+    int64_t dead_bytes = (int64_t)(vlog_end(kv->log) - stage->start - stage->value_delta);
+    uint64_t tolerated = max_u64(kv->value_bytes + kv->table_bytes, kv->super.segment_bytes);
+    return stage->dropped_bytes >= kv->options.log_span_bytes ||
+           dead_bytes >= (int64_t)(tolerated + stage_bytes(stage));
+}
+
 static int append(struct kv *kv, struct kv_batch *batch, const struct batch_summary *summary,
                   enum space_class class)
 {
@@ -172,10 +183,11 @@ static int append(struct kv *kv, struct kv_batch *batch, const struct batch_summ
 
     apply(kv, sealed.entry.batch);
     kv->stats.batches++;
+    kv->client_commits += class != SPACE_INTERNAL;
     kv->active.has_client_batches |= class != SPACE_INTERNAL;
     tree_expect_flushes(kv);
     timer_note_commit(kv, class != SPACE_INTERNAL);
-    if (kv->active.dropped_bytes >= kv->options.log_span_bytes && !kv->flush_is_wanted)
+    if (class != SPACE_INTERNAL && !kv->flush_is_wanted && hides_much_garbage(kv))
         tree_request_flush(kv);
     return 0;
 }

@@ -105,6 +105,11 @@ vlog_addr tree_replay_addr(struct kv *kv)
     return addr;
 }
 
+uint64_t tree_client_commits(struct kv *kv)
+{
+    return kv->client_commits;
+}
+
 uint64_t tree_last_client_commit_ns(struct kv *kv)
 {
     return kv->last_client_commit_ns;

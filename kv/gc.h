@@ -95,10 +95,11 @@ struct gc {
 
     struct collection collection;
     struct {
-        uint64_t room_bytes; /* free and in the reserve, at the last call of kv_reclaim() */
-        vlog_addr log_end;   /* likewise */
-        unsigned retries;    /* that may still be advised while neither changes */
-        vlog_addr spent_at;  /* the log's end when nothing was left to collect, or 0 */
+        uint64_t client_commits; /* at the last call of kv_reclaim() */
+        uint64_t room_bytes;     /* free and in the reserve: the most since that count changed */
+        unsigned retries;        /* that may still be advised while neither rises */
+        vlog_addr spent_at;      /* the log's end when nothing was left to collect, or 0 */
+        uint64_t spent_commits;  /* and the count of clients' commits */
     } reclaim;
 };
 

@@ -180,6 +180,7 @@ static int install_first_view(struct kv *kv, struct manifest *manifest)
     if (view) {
         views_install(&kv->views, view, parts);
         kv->active.memtable = parts.memtables[VIEW_ACTIVE];
+        kv->table_bytes = parts.version->run_bytes;
         kv->level0_runs = parts.version->level0_runs;
     }
     memtable_unref(parts.memtables[VIEW_ACTIVE]);

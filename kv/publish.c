@@ -86,6 +86,7 @@ static void install(struct kv *kv, const struct tree_edit *edit, struct version 
     for (size_t i = 0; i < count; i++)
         changes[i].file->is_published = !changes[i].is_removed;
     kv->value_bytes += edit->value_delta;
+    kv->table_bytes = version->run_bytes;
     kv->level0_runs = version->level0_runs;
 
     pthread_mutex_lock(&kv->view_lock);

@@ -63,7 +63,7 @@ struct kv {
 
     /* Changed under the write lock and read under none. */
     _Atomic uint64_t last_seq, counters[KV_COUNTERS];
-    _Atomic uint64_t last_client_commit_ns, unflushed_drop_bytes;
+    _Atomic uint64_t client_commits, last_client_commit_ns, unflushed_drop_bytes;
     atomic_bool is_idle;
 
     struct sched_job timer_job;
@@ -83,6 +83,7 @@ struct kv {
     pthread_mutex_t manifest_lock;
     uint64_t next_file;
     _Atomic uint64_t value_bytes; /* commits change it too */
+    _Atomic uint64_t table_bytes;
     _Atomic size_t level0_runs;
 
     pthread_mutex_t view_lock; /* never held over I/O; guards views.current and the next two */

@@ -18,6 +18,7 @@ static void find_runs(struct version *version)
             version->level0_runs += !table->info.level;
         }
         version->runs[version->run_count - 1].end = at + 1;
+        version->run_bytes += table->info.size_bytes;
     }
     version->first_garbage = at;
 }

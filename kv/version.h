@@ -21,6 +21,7 @@ struct version {
     size_t first_garbage;     /* the tables from here on are garbage tables */
     struct run *runs;
     size_t run_count, level0_runs;
+    uint64_t run_bytes; /* of them all */
     atomic_uint refs;
 };
 

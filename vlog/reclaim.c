@@ -266,6 +266,14 @@ int log_release_covered(struct vlog *log, const struct span *covered, size_t cou
     return log_sweep(log, false);
 }
 
+uint64_t vlog_unused_bytes(struct vlog *log)
+{
+    pthread_mutex_lock(&log->append_lock);
+    uint64_t bytes = segments_unused_bytes(&log->segments, log->end);
+    pthread_mutex_unlock(&log->append_lock);
+    return bytes;
+}
+
 int vlog_shed_spares(struct vlog *log)
 {
     if (!log_is_writable(log))

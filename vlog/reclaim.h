@@ -37,6 +37,9 @@ int vlog_punch(struct vlog *log, const struct vlog_range *ranges, size_t count);
  * as one of a few spares: appending into blocks that were written before makes syncs cheaper. */
 int vlog_drop_span(struct vlog *log, const struct vlog_span *span, bool recycle);
 
+/* The room in the spares, and in the open segment past the log's end. */
+uint64_t vlog_unused_bytes(struct vlog *log);
+
 /* Removes the spares, and gives back what the open segment has secured beyond a little. */
 int vlog_shed_spares(struct vlog *log);
 

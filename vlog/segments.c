@@ -192,6 +192,17 @@ bool segments_recycle(struct segments *segments, const char *name)
     return segments->has_spare[slot];
 }
 
+uint64_t segments_unused_bytes(const struct segments *segments, vlog_addr used_end)
+{
+    uint64_t bytes = segments->open ? less_or_zero(segments->open->secured, used_end) : 0;
+    for (unsigned i = 0; i < LOG_SPARES; i++) {
+        struct io_stat stat;
+        if (segments->has_spare[i] && io_stat(segments->config->io, scratch_name(i), &stat) == 0)
+            bytes += stat.allocated_bytes;
+    }
+    return bytes;
+}
+
 int segments_shed(struct segments *segments, vlog_addr needed_end)
 {
     for (unsigned i = 0; i < LOG_SPARES; i++) {

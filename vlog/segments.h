@@ -40,5 +40,8 @@ void segments_release(struct segments *segments, vlog_addr synced);
 /* Keeps a dead segment's file as a spare, and returns true, if it is worth that. */
 bool segments_recycle(struct segments *segments, const char *name);
 
+/* The room in the spares, and past `used_end`. */
+uint64_t segments_unused_bytes(const struct segments *segments, vlog_addr used_end);
+
 /* Removes the spares, and gives back most of the room past `needed_end`. */
 int segments_shed(struct segments *segments, vlog_addr needed_end);

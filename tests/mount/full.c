@@ -28,14 +28,22 @@ static void assert_no_space(int err)
     cr_assert_eq(err, ENOSPC, "%s\n%s", strerror(err), sh("cat " MOUNTED_LOG).out);
 }
 
-static void append_is_refused(const char *path, bool synced)
+static uint64_t daemon_written_bytes(const struct mounted *mount)
 {
+    return strtoull(sh_ok("sed -n 's/^write_bytes://p' /proc/%d/io", mount->daemon).out, NULL, 10);
+}
+
+/* The collector may have one good try, but must not start anew for each write. */
+static void append_is_refused(const struct mounted *mount, const char *path, bool synced)
+{
+    uint64_t written_before = daemon_written_bytes(mount);
     int fd = open(path, O_WRONLY | O_CLOEXEC);
     cr_assert_geq(fd, 0);
     int err = noise_write(fd, 1, OLD_BYTES, 16 * MIB);
     if (!err && synced && fsync(fd) != 0)
         err = errno;
     assert_no_space(close(fd) != 0 && !err ? errno : err);
+    cr_assert_lt(daemon_written_bytes(mount) - written_before, 16 * MIB);
     cr_assert_eq(truncate(path, OLD_BYTES), 0);
 }
 
@@ -43,14 +51,14 @@ static void append_is_refused(const char *path, bool synced)
 static void fill_and_recover(struct mounted *mount, struct noise_set *set)
 {
     assert_no_space(noise_set_grow(set, UINT64_MAX, false));
-    append_is_refused("mnt/old", true);
-    append_is_refused("mnt/old", false);
+    append_is_refused(mount, "mnt/old", true);
+    append_is_refused(mount, "mnt/old", false);
     noise_check_file("mnt/old", 1, OLD_BYTES);
 
     mounted_remount(mount);
     noise_check_file("mnt/old", 1, OLD_BYTES);
     noise_set_check(set, 1);
-    append_is_refused("mnt/old", true);
+    append_is_refused(mount, "mnt/old", true);
 
     uint64_t regained_bytes = set->count * set->file_bytes / 4;
     noise_set_thin(set, 2);
