@@ -6,6 +6,7 @@
 #include <stdlib.h>
 
 #include "kv/kv.h"
+#include "vlog/names.h"
 
 /* Offsets within a frame's head. */
 enum { AT_OFFSET = 8, AT_LENGTH = 12, AT_TYPE = 16 };
@@ -106,6 +107,13 @@ void checkpoint_encode(struct buf *out, const struct checkpoint *checkpoint)
         buf_put_le64(out, checkpoint->counters[i]);
 }
 
+static bool checkpoint_is_possible(const struct checkpoint *checkpoint)
+{
+    vlog_addr addr = checkpoint->replay.addr;
+    return addr && addr % IO_BLOCK == 0 && addr < LOG_ADDR_LIMIT &&
+           checkpoint->last_seq <= INT64_MAX;
+}
+
 void checkpoint_decode(struct reader *in, struct checkpoint *checkpoint_out)
 {
     checkpoint_out->replay.addr = take_le64(in);
@@ -113,6 +121,8 @@ void checkpoint_decode(struct reader *in, struct checkpoint *checkpoint_out)
     checkpoint_out->last_seq = take_le64(in);
     for (size_t i = 0; i < CHECKPOINT_COUNTERS; i++)
         checkpoint_out->counters[i] = take_le64(in);
+    if (!checkpoint_is_possible(checkpoint_out))
+        *in = (struct reader){.bad = true};
 }
 
 void table_header_encode(struct buf *out, const struct table_info *info,
