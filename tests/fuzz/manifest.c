@@ -1,9 +1,21 @@
-/* The manifest, and the sample store under one that decodes. */
+/* The manifest, and the sample store under one that decodes or one that fsck rebuilds. */
 #include "kv/manifest.h"
 
+#include "kv/table_format.h"
 #include "tests/fuzz/exercise.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/fuzz/sample.h"
+
+static struct manifest sample_manifest(void)
+{
+    struct manifest manifest;
+    struct buf file = {0};
+
+    sample_read(manifest_name(0), &file);
+    REQUIRE(!manifest_decode(buf_slice(&file), sample()->super.salt, &manifest));
+    buf_free(&file);
+    return manifest;
+}
 
 static void feed_manifest(struct slice input)
 {
@@ -41,18 +53,53 @@ static void seed_manifest(const struct manifest *manifest)
 /* The sample's own, then with a table clipped, then with ever fewer tables. */
 static void seed_manifests(void)
 {
-    struct manifest manifest;
-    struct buf file = {0};
+    struct manifest manifest = sample_manifest();
 
-    sample_read(manifest_name(0), &file);
-    REQUIRE(!manifest_decode(buf_slice(&file), sample()->super.salt, &manifest));
     seed_manifest(&manifest);
     manifest.tables[0].clip = manifest.tables[0].info.last_key;
     for (; manifest.table_count; manifest.table_count--)
         seed_manifest(&manifest);
     manifest_free(&manifest);
+}
+
+/* ---- Rebuilding: an input is the header of the newest table ---- */
+
+static struct table_name newest_table(void)
+{
+    struct manifest manifest = sample_manifest();
+    struct table_name name = table_name(TABLE_KEYS, manifest.tables[0].info.number);
+
+    manifest_free(&manifest);
+    return name;
+}
+
+static void feed_header(struct slice input)
+{
+    struct reader in = reader_of(input);
+    struct table_info info;
+    struct checkpoint checkpoint;
+
+    take_bytes(&in, FRAME_HEAD_BYTES);
+    if (!table_header_decode(in.rest, &info, &checkpoint))
+        return;
+    struct simdisk *disk = simdisk_clone(sample()->disk);
+    disk_overwrite(disk, newest_table().text, 0, input);
+    for (unsigned copy = 0; copy < MANIFEST_COPIES; copy++)
+        disk_overwrite(disk, manifest_name(copy), 0, slice_of_text("lost"));
+    exercise(disk);
+}
+
+static void seed_headers(void)
+{
+    struct table_identity identity = {.salt = sample()->super.salt};
+    struct buf file = {0};
+    struct slice payload;
+
+    sample_read(newest_table().text, &file);
+    REQUIRE(frame_open(buf_slice(&file), 0, FRAME_HEADER, identity, &payload));
+    seed_add(slice_of(file.data, FRAME_HEAD_BYTES + payload.len));
     buf_free(&file);
 }
 
-const struct decoder decoders[] = {{feed_manifest, seed_manifests}};
+const struct decoder decoders[] = {{feed_manifest, seed_manifests}, {feed_header, seed_headers}};
 const size_t decoder_count = COUNT_OF(decoders);

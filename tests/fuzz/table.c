@@ -220,7 +220,7 @@ static void seed_file(enum table_kind kind, unsigned count, size_t key_len)
                                    : !table_writer_add_range(writer, range));
     }
     REQUIRE(!table_writer_finish(writer, &(struct table_info){.number = NUMBER, .run = 1},
-                                 &(struct checkpoint){0}, &table));
+                                 &(struct checkpoint){.replay.addr = MIB}, &table));
     REQUIRE(!table_image_read(&shelf.env, kind, NUMBER, MIB, &image));
 
     size_t header_len = TABLE_HEADER_BYTES;
