@@ -257,15 +257,24 @@ static uint64_t units_to_leave(const struct space *space, enum space_class class
     return class == SPACE_RELEASE ? internal_units(space) : wanted_units(space);
 }
 
+/* Frees a name that is held only by the empty file of a creation that could not be undone. */
+static int clear_name(struct space *space, const char *name)
+{
+    struct io_stat stat;
+    int err = io_stat(space->io, name, &stat);
+    if (err)
+        return err == -ENOENT ? 0 : err;
+    return stat.size_bytes ? -EEXIST : io_unlink(space->io, name);
+}
+
 static int take_from_reserve(struct space *space, const char *name, enum space_class class,
                              struct io_file **file_out)
 {
     if (held_units(space) <= units_to_leave(space, class))
         return -ENOSPC;
-    struct io_stat stat;
-    int err = io_stat(space->io, name, &stat);
-    if (err != -ENOENT)
-        return err ? err : -EEXIST;
+    int err = clear_name(space, name);
+    if (err)
+        return err;
     struct reserve_name from = last_reserve_name(space);
     err = io_rename(space->io, from.text, name);
     if (err)
@@ -460,6 +469,8 @@ static int create_on_host(struct space *space, const char *name, uint64_t bytes,
         return err;
     struct io_file *file = NULL;
     err = io_open(space->io, name, IO_CREATE, &file);
+    if (err == -EEXIST)
+        err = clear_name(space, name) ?: io_open(space->io, name, IO_CREATE, &file);
     if (!err && bytes)
         err = io_allocate(file, 0, bytes);
     if (err && file) {

@@ -44,7 +44,8 @@ void space_expect(struct space *space, uint64_t bytes);
 int space_shed(struct space *space);
 
 /* Makes the file `name` with `bytes` secured, open for writing. Only a request of at most one unit
- * can be met from the reserve. The name is not yet durable. Returns -ENOSPC with nothing made. */
+ * can be met from the reserve. The name is not yet durable. Returns -ENOSPC with nothing made.
+ * An empty file of that name is replaced. */
 int space_create(struct space *space, const char *name, uint64_t bytes, enum space_class class,
                  struct io_file **file_out);
 

@@ -93,6 +93,20 @@ Test(space, classes_are_refused_in_order_and_freed_room_refills_the_reserve_firs
     cr_assert_eq(create("more", IO_BLOCK, SPACE_WRITE), 0);
 }
 
+Test(space, a_creation_that_fails_at_any_call_leaves_the_name_usable)
+{
+    cr_assert_eq(try_open(0), 0);
+    for (uint64_t nth = 1; nth < 20; nth++) {
+        simdisk_set_capacity(disk, RESERVE, false);
+        simdisk_fail(disk, SIMDISK_OTHER, nth);
+        cr_assert_neq(create("a", IO_BLOCK, SPACE_WRITE), 0);
+        simdisk_fail(disk, SIMDISK_OTHER, 0);
+        simdisk_set_capacity(disk, RESERVE + (nth % 2 ? 0 : MIB), false);
+        cr_assert_eq(create("a", IO_BLOCK, SPACE_INTERNAL), 0);
+        cr_assert_eq(space_remove(space, "a"), 0);
+    }
+}
+
 Test(space, a_greedy_host_gets_nothing_of_the_reserve)
 {
     cr_assert_eq(try_open(0), 0);
