@@ -196,6 +196,19 @@ static void deliver(struct placement *to, uint64_t start, const uint8_t *stored,
     memset(out + (stored_end - from), 0, end - stored_end);
 }
 
+/* For a read that failed though the buffer happened to hold the right bytes already. */
+static uint64_t first_unread(const struct block_map *map, const struct vlog_read *reads,
+                             size_t count)
+{
+    size_t failed = 0, i = 0;
+
+    while (failed + 1 < count && !reads[failed].result)
+        failed++;
+    while (i + 1 < map->count && map->blocks[i].addr != reads[failed].addr)
+        i++;
+    return map->first + i;
+}
+
 int block_map_read(struct fs *fs, const struct block_map *map, uint8_t *bytes, size_t len,
                    uint64_t offset)
 {
@@ -217,5 +230,5 @@ int block_map_read(struct fs *fs, const struct block_map *map, uint8_t *bytes, s
             return report_bad_block(fs, map->ino, map->first + i);
         deliver(&to, (map->first + i) * FS_BLOCK, stored, block->len);
     }
-    return err;
+    return err ? report_bad_block(fs, map->ino, first_unread(map, reads, read_count)) : 0;
 }

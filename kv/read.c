@@ -13,12 +13,12 @@ int tree_read_value(struct kv *kv, struct value_pointer pointer, struct buf *val
         return -ENOMEM;
     struct vlog_read read = {.addr = pointer.addr, .len = pointer.len, .bytes = value_out->data};
     int err = vlog_read(kv->log, &read, 1);
-    if (err)
+    if (err && err != -EIO)
         return err;
-    if (checksum32(slice_of(read.bytes, read.len)) != pointer.checksum) {
+    if (err || checksum32(slice_of(read.bytes, read.len)) != pointer.checksum) {
         msg_send(io_messages(kv->io), MSG_ERROR,
-                 "the value of %zu bytes at log address %#" PRIx64 " is damaged", read.len,
-                 read.addr);
+                 "the value of %zu bytes at log address %#" PRIx64 " is damaged or missing",
+                 read.len, read.addr);
         return -EIO;
     }
     value_out->len = pointer.len;
