@@ -67,6 +67,7 @@ int fs_statfs(struct fs *fs, struct fs_usage *usage_out);
 
 /* Waits until the queue of deletes and cuts has done all that it can. */
 void fs_settle(struct fs *fs);
+void fs_settle_briefly(struct fs *fs); /* gives up after about a second */
 
 struct kv *fs_tree(struct fs *fs);
 struct sched *fs_sched(struct fs *fs);

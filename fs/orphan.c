@@ -165,19 +165,30 @@ void reaper_stop(struct fs *fs)
 
 struct settling {
     struct fs *fs;
-    uint64_t news;
+    uint64_t news, deadline_ns;
 };
 
 static bool has_settled(void *context)
 {
     const struct settling *settling = context;
 
-    return settling->fs->reaper_seen_news >= settling->news;
+    return settling->fs->reaper_seen_news >= settling->news ||
+           io_now_ns(settling->fs->io) >= settling->deadline_ns;
+}
+
+static void settle_until(struct fs *fs, uint64_t deadline_ns)
+{
+    struct settling settling = {fs, fs->reaper_news, deadline_ns};
+
+    sched_wait(fs->sched, JOB_CHORE, has_settled, &settling);
 }
 
 void fs_settle(struct fs *fs)
 {
-    struct settling settling = {fs, fs->reaper_news};
+    settle_until(fs, UINT64_MAX);
+}
 
-    sched_wait(fs->sched, JOB_CHORE, has_settled, &settling);
+void fs_settle_briefly(struct fs *fs)
+{
+    settle_until(fs, io_now_ns(fs->io) + SECOND_NS);
 }

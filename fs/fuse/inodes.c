@@ -131,6 +131,7 @@ static void on_statfs(fuse_req_t req, fuse_ino_t ino)
     struct fs_usage usage;
 
     (void)ino;
+    fs_settle_briefly(fs_of(req)); /* so that df shows what rm has just freed */
     int err = fs_statfs(fs_of(req), &usage);
     if (err) {
         reply_status(req, err);

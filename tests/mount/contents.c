@@ -162,7 +162,31 @@ Test(contents, st_blocks_follows_a_file_that_stays_open)
     for_each_mode("", count_blocks_while_open);
 }
 
-/* ---- A full store ---- */
+/* ---- Room ---- */
+
+static uint64_t available_mib(void)
+{
+    struct statvfs usage;
+
+    OK(statvfs("mnt", &usage));
+    return usage.f_bavail * usage.f_frsize / MIB;
+}
+
+Test(contents, statfs_at_once_counts_what_a_large_cut_has_freed, .disabled = SANITIZED)
+{
+    enum { PIECES = 8192 };
+    struct mounted mount = mounted_new("--size 1G", "");
+    int fd = open_with_noise("mnt/file", 0);
+
+    for (off_t i = 0; i < PIECES; i++)
+        OK(pwrite(fd, noise(), BLOCK, i * MIB));
+    OK(fsync(fd));
+    uint64_t before_mib = available_mib();
+    OK(ftruncate(fd, 0));
+    cr_assert_geq(available_mib(), before_mib + PIECES * BLOCK / MIB * 3 / 4);
+    OK(close(fd));
+    mounted_finish(&mount);
+}
 
 static void write_until_refused(const struct mounted *mount)
 {
