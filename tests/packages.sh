@@ -10,7 +10,7 @@ declare -A groups=(
     [bench]="time e2fsprogs fio"
     [fuzz]="clang libclang-rt-dev"
     [test]="libcriterion-dev fio attr acl rsync sqlite3 git e2fsprogs libcap2-bin strace postgresql"
-    [conformance]="acl attr bc libcap2-bin perl xfsprogs"
+    [conformance]="acl attr bc iproute2 libcap2-bin perl xfsprogs"
     [lint]="libcriterion-dev clang-format clang-tidy shellcheck"
 )
 

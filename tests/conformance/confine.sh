@@ -1,9 +1,9 @@
 #!/bin/bash
 # Usage: confine.sh BUILD WORK RESULTS SCRIPT [ARGUMENT...]
-# Furnishes new mount and process namespaces, and runs a script of this folder in them. The judges
-# run as root and expect a machine of their own; here they get these, and change nothing else:
+# Furnishes new mount, process and network namespaces, and runs a script of this folder in them.
+# The judges run as root and expect a machine of their own. They get these, and change nothing else:
 #
-#   /mnt/{pjdfstest,xfstests}   the outside copies, read-only
+#   /mnt/{pjdfstest,xfstests}   the outside copies, under an overlay that takes all changes
 #   /mnt/{stores,results}       on the host
 #   /mnt/{test,scratch}         mount points
 #
@@ -22,6 +22,11 @@ bind() {
     mount --bind -o "$1" "$2" "$3"
 }
 
+overlay() {
+    mkdir "$2" "$2.upper" "$2.work"
+    mount -t overlay -o "lowerdir=$1,upperdir=$2.upper,workdir=$2.work" overlay "$2"
+}
+
 lay_out_mnt() {
     local root=$work/root
 
@@ -32,8 +37,8 @@ lay_out_mnt() {
     cp -r "$(dirname "$0")" "$root/conformance"
     bind rw "$work/stores" "$root/stores"
     bind rw "$results" "$root/results"
-    [[ -z ${PJDFSTEST:-} ]] || bind ro "$PJDFSTEST" "$root/pjdfstest"
-    [[ -z ${XFSTESTS:-} ]] || bind ro "$XFSTESTS" "$root/xfstests"
+    [[ -z ${PJDFSTEST:-} ]] || overlay "$PJDFSTEST" "$root/pjdfstest"
+    [[ -z ${XFSTESTS:-} ]] || overlay "$XFSTESTS" "$root/xfstests"
     mount --move "$root" /mnt
     cd /mnt
 
@@ -79,4 +84,11 @@ lay_out_mnt
 add_users
 shield_kernel
 export PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
-exec setpriv --bounding-set -sys_module,-sys_time,-sys_boot "/mnt/conformance/$script" "$@"
+ip link set lo up # the tests of locks talk to each other over it
+
+# When this process ends the kernel kills the rest, and a daemon may then wait for its own mount.
+trap 'umount --force --lazy --no-canonicalize /mnt/test /mnt/scratch 2>/dev/null || true' EXIT
+trap 'exit 1' TERM
+env --default-signal setpriv --bounding-set -sys_module,-sys_time,-sys_boot \
+    "/mnt/conformance/$script" "$@" &
+wait $!

@@ -3,7 +3,7 @@
 # Runs one judge on new stores, in what confine.sh has laid out. The stores must then check clean.
 set -euo pipefail
 
-readonly part=$1 options=cache=$2 results=/mnt/results store_size=8G
+readonly part=$1 mode=$2 options=cache=$2 results=/mnt/results store_size=8G
 
 mount_new_store() {
     mkfs.shalefs --size $store_size /mnt/stores/test >>$results/stores.log
@@ -25,8 +25,7 @@ judge_pjdfstest() {
     local status=0
 
     # pjdfstest leaves out some checks unless it is told that they are expected, as they are of ext4.
-    cat /mnt/pjdfstest/tests/conf - <<<fs=EXT4 >/mnt/etc/conf
-    mount --bind /mnt/etc/conf /mnt/pjdfstest/tests/conf || return
+    echo fs=EXT4 >>/mnt/pjdfstest/tests/conf
     mount_new_store || return
     (cd /mnt/test && prove -r /mnt/pjdfstest/tests) >$results/log 2>&1 || status=1
     grep -E '^(Files=|Result:)|Failed: [1-9]' $results/log
@@ -61,14 +60,15 @@ judge_xfstests() {
     local status=0 tests
 
     mkfs.shalefs --size $store_size /mnt/stores/test >>$results/stores.log || return
-    cat /mnt/xfstests/common/rc /mnt/conformance/hooks.sh >/mnt/etc/rc
-    mount --bind /mnt/etc/rc /mnt/xfstests/common/rc || return
+    cat /mnt/conformance/hooks.sh >>/mnt/xfstests/common/rc
+    awk -v mode="$mode" '$2 == "both" || $2 == mode { print $1 }' /mnt/conformance/excluded \
+        >/mnt/etc/excluded
 
     # Any device that the caller's environment named, xfstests would format.
     read -ra tests <<<"${TESTS:--g generic/quick}"
     env -i -C /mnt/xfstests PATH="$PATH" HOST_OPTIONS=/mnt/conformance/xfstests.config \
         OPTIONS="$options" STORE_SIZE=$store_size TEST_SECONDS="${TEST_SECONDS:-600}" \
-        ./check -E /mnt/conformance/excluded "${tests[@]}" >$results/log 2>&1 || status=1
+        ./check -E /mnt/etc/excluded "${tests[@]}" >$results/log 2>&1 || status=1
 
     local tried not_run failed excluded
     tried=$(count_in_summary Ran) not_run=$(count_in_summary 'Not run')

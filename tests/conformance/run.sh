@@ -31,11 +31,13 @@ done
 results=$(realpath -m "${RESULTS:-$build/conformance}")
 work=$(mktemp -d /var/tmp/shalefs-conformance-XXXXXX)
 
-# unshare outlasts every other signal, and takes all that it started with it. A daemon that is still
-# dying may add a file behind the removal.
+# unshare passes on no signal, so an interrupt goes to its child.
 clean_up() {
-    jobs -p | xargs -r kill -KILL
-    rm -rf "$work" 2>/dev/null || { sleep 1 && rm -rf "$work"; }
+    for job in $(jobs -rp); do
+        xargs -r kill <"/proc/$job/task/$job/children"
+    done
+    wait
+    rm -rf "$work"
 }
 trap clean_up EXIT
 
@@ -49,7 +51,6 @@ for part in "${parts[@]}"; do
         mkdir -p "$out"
         began=$SECONDS verdict=ok
         unshare --mount --pid --net --ipc --fork --kill-child --mount-proc \
-            env --default-signal \
             "$here/confine.sh" "$build" "$work" "$out" judge.sh "$part" "$mode" &
         wait $! || verdict="FAILED (see $out)" failed=1
         echo "$part, cache=$mode: $verdict, $((SECONDS - began)) s"
