@@ -39,11 +39,13 @@ void ranges_append(struct buf *set, struct vlog_range range)
 {
     if (!range.len)
         return;
-    struct vlog_range *last = set->len ? &ranges_array(set)[ranges_count(set) - 1] : NULL;
-    if (last && range.addr <= range_end(*last))
-        last->len = max_u64(range_end(*last), range_end(range)) - last->addr;
-    else
+    size_t count = ranges_count(set);
+    if (!count || range.addr > range_end(ranges_array(set)[count - 1])) {
         buf_put(set, &range, sizeof range);
+        return;
+    }
+    struct vlog_range *last = &ranges_array(set)[count - 1];
+    last->len = max_u64(range_end(*last), range_end(range)) - last->addr;
 }
 
 void ranges_append_within(struct buf *set, const struct buf *from, struct vlog_range bounds)
