@@ -8,13 +8,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
-
-struct mount_entry {
-    bool is_shalefs, is_private;
-    uid_t uid;
-    gid_t gid;
-};
 
 static unsigned number_after(const char *options, const char *key)
 {
@@ -22,23 +17,43 @@ static unsigned number_after(const char *options, const char *key)
     return at ? (unsigned)strtoul(at + strlen(key), NULL, 10) : 0;
 }
 
+/* Copies up to the next space, turning each backslash and three octal digits into their byte. */
+static void unescape_field(const char *field, char *out, size_t size)
+{
+    size_t len = 0;
+
+    while (*field && *field != ' ' && len + 1 < size) {
+        char digits[4] = "";
+        bool is_escape = *field == '\\' && strspn(field + 1, "01234567") >= 3;
+
+        if (is_escape)
+            memcpy(digits, field + 1, 3);
+        out[len++] = (char)(is_escape ? strtol(digits, NULL, 8) : *field);
+        field += is_escape ? 4 : 1;
+    }
+    out[len] = '\0';
+}
+
 /* A line is "id parent major:minor ... - type source options", with spaces in names escaped. */
 static bool parse_line(const char *line, const char *device, struct mount_entry *entry_out)
 {
     char found[32];
     char type[32];
+    int source_at = 0;
     const char *rest = strstr(line, " - ");
 
     if (!rest || sscanf(line, "%*s %*s %31s", found) != 1 || strcmp(found, device) != 0 ||
-        sscanf(rest, " - %31s", type) != 1)
+        sscanf(rest, " - %31s %n", type, &source_at) != 1)
         return false;
     const char *options = strrchr(rest, ' ');
     *entry_out = (struct mount_entry){
         .is_shalefs = strcmp(type, "fuse.shalefs") == 0 || strcmp(type, "fuseblk.shalefs") == 0,
         .is_private = !strstr(options, ",allow_other"),
+        .is_writable = strncmp(options, " rw", 3) == 0,
         .uid = number_after(options, ",user_id="),
         .gid = number_after(options, ",group_id="),
     };
+    unescape_field(rest + source_at, entry_out->source, sizeof entry_out->source);
     return true;
 }
 
@@ -59,6 +74,19 @@ static int find_entry(const struct statx *stat, struct mount_entry *entry_out, s
     return 0;
 }
 
+int client_describe(const char *path, struct mount_entry *entry_out, struct why *why)
+{
+    struct statx stat;
+
+    *entry_out = (struct mount_entry){0};
+    if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, 0, &stat) != 0)
+        return client_explain("find", path, -errno, why);
+    int err = find_entry(&stat, entry_out, why);
+    entry_out->device = makedev(stat.stx_dev_major, stat.stx_dev_minor);
+    entry_out->path_is_root = stat.stx_attributes & STATX_ATTR_MOUNT_ROOT;
+    return err;
+}
+
 static int become_owner(const struct mount_entry *entry, struct why *why)
 {
     if (setgroups(0, NULL) || setresgid(entry->gid, entry->gid, entry->gid) ||
@@ -70,12 +98,9 @@ static int become_owner(const struct mount_entry *entry, struct why *why)
 
 int client_find(const char *path, bool must_be_mount_point, struct why *why)
 {
-    struct mount_entry entry = {0};
-    struct statx stat;
+    struct mount_entry entry;
 
-    if (statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, 0, &stat) != 0)
-        return client_explain("find", path, -errno, why);
-    int err = find_entry(&stat, &entry, why);
+    int err = client_describe(path, &entry, why);
     if (err)
         return err;
     if (!entry.is_shalefs)
@@ -87,7 +112,7 @@ int client_find(const char *path, bool must_be_mount_point, struct why *why)
         err = become_owner(&entry, why);
         return err ? err : client_find(path, must_be_mount_point, why);
     }
-    if (must_be_mount_point && !(stat.stx_attributes & STATX_ATTR_MOUNT_ROOT))
+    if (must_be_mount_point && !entry.path_is_root)
         return why_set(why, -EINVAL, "%s is inside a mount; name its mount point", path);
     return 0;
 }

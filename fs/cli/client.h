@@ -1,8 +1,23 @@
 /* Reaching the daemon behind a path. */
 #pragma once
 
+#include <limits.h>
+#include <sys/types.h>
+
 #include "base/msg.h"
 #include "fs/fuse/control.h"
+
+struct mount_entry {
+    bool is_shalefs, is_private, is_writable;
+    bool path_is_root; /* the path that it was found by */
+    uid_t uid;
+    gid_t gid;
+    dev_t device;
+    char source[PATH_MAX]; /* the store, or with blkdev a loop device */
+};
+
+/* Describes the mount that `path` is on, of whatever type, without asking any daemon. */
+int client_describe(const char *path, struct mount_entry *entry_out, struct why *why);
 
 /* Checks that `path` is on a shalefs mount, without asking its daemon, which may be dead. The
  * kernel keeps even root out of a user's private mount, so there root becomes that user, for good.

@@ -5,11 +5,13 @@
 #include <spawn.h>
 #include <stdio.h>
 #include <sys/mount.h>
+#include <sys/sysmacros.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #include "fs/cli/cli.h"
 #include "fs/cli/client.h"
+#include "fs/cli/stuck.h"
 #include "fs/store.h"
 
 /* Returns its exit code, with what it printed in `said`, or a negative errno. */
@@ -58,6 +60,40 @@ static int unmount(const char *dir, bool lazily, struct why *why)
     return 0;
 }
 
+static int abort_connection(dev_t device)
+{
+    enum { KERNEL_MINOR_BITS = 20 };
+    char path[64];
+
+    snprintf(path, sizeof path, "/sys/fs/fuse/connections/%u/abort",
+             major(device) << KERNEL_MINOR_BITS | minor(device));
+    int fd = open(path, O_WRONLY | O_CLOEXEC);
+    if (fd < 0)
+        return -errno;
+    int err = write(fd, "1", 1) == 1 ? 0 : -errno;
+    close(fd);
+    return err;
+}
+
+/* Only root may force an unmount. The mount's owner may end its connection instead. */
+static int unmount_by_force(const char *dir, const struct mount_entry *entry, struct why *why)
+{
+    if (umount2(dir, MNT_FORCE | MNT_DETACH) == 0)
+        return 0;
+    int err = abort_connection(entry->device);
+    if (err)
+        return why_set(why, err, "the daemon of %s was killed but cannot end; run this as root",
+                       dir);
+    return unmount(dir, true, why);
+}
+
+static int tell_cleared(const char *dir, int err)
+{
+    if (!err)
+        program_say(PROGRAM, "cleared %s, whose daemon had died", dir);
+    return err;
+}
+
 struct farewell {
     int sync_err; /* of a commit just before the unmount */
     int watch;    /* for fs/store.h, or negative if the store cannot be seen from here */
@@ -104,18 +140,22 @@ static int await_daemon(const char *dir, const struct farewell *farewell, struct
 static int unmount_and_wait(const char *dir, struct why *why)
 {
     struct farewell farewell = {.watch = -1};
+    struct mount_entry entry;
 
-    int err = client_find(dir, true, why);
+    int err = client_describe(dir, &entry, why);
+    if (err)
+        return err;
+    /* Only a writable mount is sure to be its store's only one. */
+    if (entry.is_shalefs && entry.path_is_root && entry.is_writable && stuck_on_store(entry.source))
+        return tell_cleared(dir, unmount_by_force(dir, &entry, why));
+
+    err = client_find(dir, true, why);
     if (err)
         return err;
 
     err = prepare(dir, &farewell);
-    if (err == -ENOTCONN || err == -ECONNABORTED) {
-        err = unmount(dir, true, why);
-        if (!err)
-            program_say(PROGRAM, "cleared %s, whose daemon had died", dir);
-        return err;
-    }
+    if (err == -ENOTCONN || err == -ECONNABORTED)
+        return tell_cleared(dir, unmount(dir, true, why));
     err = unmount(dir, false, why);
     return err ? err : await_daemon(dir, &farewell, why);
 }

@@ -2,8 +2,10 @@
 #include <criterion/criterion.h>
 #include <fcntl.h>
 #include <signal.h>
+#include <stdio.h>
 #include <sys/mman.h>
 #include <sys/mount.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "tests/support/mounted.h"
@@ -84,6 +86,59 @@ Test(ending, umount_clears_the_mount_point_of_a_dead_daemon)
     cr_assert_not(mounted_on("mnt"));
     mounted_mount(&mount);
     sh_ok("grep text mnt/file");
+    mounted_finish(&mount);
+}
+
+static uint64_t bytes_read_by(pid_t pid)
+{
+    char text[64];
+
+    snprintf(text, sizeof text, "/proc/%d/io", pid);
+    FILE *file = fopen(text, "re");
+    cr_assert(file && fgets(text, sizeof text, file));
+    fclose(file);
+    return strtoull(strchr(text, ':') + 1, NULL, 10);
+}
+
+/* Returns as it starts to seek, for which the daemon has the kernel write the pages one by one. */
+static pid_t start_seeker(void)
+{
+    static char bytes[DIRTY_BYTES];
+    int ends[2];
+
+    cr_assert_eq(pipe2(ends, O_CLOEXEC), 0);
+    pid_t seeker = fork();
+    if (!seeker) {
+        int fd = open("mnt/file", O_RDWR | O_CREAT, 0600);
+        _exit(write(fd, bytes, sizeof bytes) < 0 || write(ends[1], "", 1) < 0 ||
+              lseek(fd, 0, SEEK_HOLE) < 0);
+    }
+    close(ends[1]);
+    cr_assert_eq(read(ends[0], bytes, 1), 1);
+    close(ends[0]);
+    return seeker;
+}
+
+Test(ending, umount_clears_a_daemon_that_was_killed_while_it_waited_for_pages)
+{
+    sandbox_require_root();
+    mounted_require_fuse();
+    sandbox_enter();
+    sh_ok("mkfs.shalefs 'a store'; mkdir mnt");
+    struct mounted mount = {.store = "a store", .dir = "mnt", .options = ""};
+    mounted_mount(&mount);
+
+    pid_t seeker = start_seeker();
+    uint64_t under_way = bytes_read_by(mount.daemon) + (64 << 10);
+    while (bytes_read_by(mount.daemon) < under_way && !sh_has_ended(seeker))
+        usleep(100);
+    kill(mount.daemon, SIGKILL);
+
+    sh_ok("timeout -s KILL 20 shalefs umount mnt");
+    cr_assert_not(mounted_on("mnt"));
+    mounted_wait(&mount);
+    waitpid(seeker, NULL, 0);
+    mounted_mount(&mount);
     mounted_finish(&mount);
 }
 
