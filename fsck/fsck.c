@@ -64,6 +64,28 @@ static int explain(struct fsck *fsck, int err, struct why *why)
                    strerror(-err));
 }
 
+struct access_check {
+    struct io *io;
+    struct why *why;
+};
+
+/* A file that is forbidden, or was replaced by a link, fails every read, and a repair would take it
+ * for damaged. */
+static int check_access(void *context, const char *name)
+{
+    const struct access_check *check = context;
+    struct io_file *file = NULL;
+
+    int err = kv_owns_name(name) ? io_open(check->io, name, IO_READ, &file) : 0;
+    io_close(file);
+    if (!err || err == -EIO || err == -ENOENT)
+        return 0;
+    if (err == -ENOMEM)
+        return err;
+    return why_set(check->why, err, "cannot open %s: %s; check its type, owner and mode", name,
+                   strerror(-err));
+}
+
 static int check_tree(struct fsck *fsck, uint64_t memory_bytes, struct why *why)
 {
     struct kv_options options = {
@@ -105,6 +127,8 @@ int fsck_run(struct io *io, const struct fsck_options *options, struct fsck_resu
                                           .memory_bytes = fsck.work_bytes / 2};
 
     int err = losses_new(&fsck.losses) ?: sched_new(io, false, &fsck.sched);
+    if (!err)
+        err = io_list(io, check_access, &(struct access_check){io, &cause});
     if (!err)
         err = kv_check_files(io, &fsck.kv_checker, &cause);
     if (!err)

@@ -1,5 +1,6 @@
 /* What a user sees of a bad block, and of a host that refuses writes. */
 #include <criterion/criterion.h>
+#include <unistd.h>
 
 #include "tests/support/mounted.h"
 
@@ -90,4 +91,23 @@ Test(damage, a_failed_host_write_makes_the_mount_read_only_for_good_and_says_why
         sh_ok("grep text mnt/saved; mkdir mnt/refused");
         mounted_finish(&mount);
     }
+}
+
+Test(damage, fsck_does_not_take_a_file_that_it_may_not_open_for_damaged)
+{
+    struct mounted mount = mounted_new("", "");
+
+    sh_ok("head -c 1M /dev/urandom > noise; cp noise mnt/file");
+    mounted_remount(&mount);
+    sh_ok("touch mnt/later");
+    mounted_unmount(&mount);
+
+    struct outcome repair = sh("log=store/$(cd store; ls -S log-* | sed -n 1p); chmod 0 $log\n"
+                               "trap 'chmod 600 $log' EXIT; %s fsck.shalefs -y --data store",
+                               geteuid() ? "" : "setpriv --bounding-set=-all");
+    cr_assert(repair.status == 8 && strstr(repair.err, "owner and mode"), "%s%s", repair.out,
+              repair.err);
+    mounted_mount(&mount);
+    sh_ok("cmp noise mnt/file");
+    mounted_finish(&mount);
 }
