@@ -154,6 +154,17 @@ static uint32_t likely_type(uint64_t ino, const struct tally *tally)
     return ino == FS_ROOT || tally->slot_end ? S_IFDIR : 0;
 }
 
+/* An orphan key shows that the lost inode was deleted, or had cuts whose windows now reappear. */
+static int note_remade(struct fsck *fsck, uint64_t ino)
+{
+    struct key key;
+
+    int err = kv_get(fsck->kv, key_plain(&key, ino, KEY_ORPHAN), &fsck->entry_value);
+    if (!err)
+        err = losses_note(fsck, ino, LOSS_DOUBT);
+    return err && err != -ENOENT ? err : losses_note(fsck, ino, LOSS_INODE);
+}
+
 /* Even a mere check goes on with the new inode, so that its keys are not reported one by one. */
 static int remake_inode(struct survey *survey, uint64_t ino)
 {
@@ -171,7 +182,7 @@ static int remake_inode(struct survey *survey, uint64_t ino)
     if (!type)
         return 0;
 
-    err = losses_note(fsck, ino, LOSS_INODE) ?: fsck_blank_inode(fsck, ino, type, &survey->inode);
+    err = note_remade(fsck, ino) ?: fsck_blank_inode(fsck, ino, type, &survey->inode);
     if (err)
         return err;
     tally_apply(&tally, &survey->inode);

@@ -86,6 +86,12 @@ static int set_inline_data_aside(struct fsck *fsck, const struct inode *file)
     return 0;
 }
 
+/* Keys that the inode does not count may have been deleted, and a missing one may be an ACL. */
+static bool may_be_out_of_date(const struct inode *is, const struct inode *due)
+{
+    return due->size != is->size || due->blocks > is->blocks || due->xattr_bytes != is->xattr_bytes;
+}
+
 int tally_compare(struct fsck *fsck, const struct tally *tally, struct inode *inode)
 {
     struct inode due = *inode;
@@ -96,7 +102,7 @@ int tally_compare(struct fsck *fsck, const struct tally *tally, struct inode *in
         return 0;
     if (due.blocks < inode->blocks)
         err = losses_note(fsck, inode->ino, LOSS_BYTES);
-    if (!err && due.size != inode->size)
+    if (!err && may_be_out_of_date(inode, &due))
         err = losses_note(fsck, inode->ino, LOSS_DOUBT);
     if (err || fsck_has_unmended(fsck))
         return err;

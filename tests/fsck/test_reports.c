@@ -109,6 +109,26 @@ Test(reports, a_deleted_file_that_comes_back_with_a_lost_table_is_named)
     free(listing);
 }
 
+Test(reports, bytes_and_attributes_that_may_have_come_back_or_gone_are_named)
+{
+    struct planter planter;
+
+    plant_open(&planter, disk);
+    kv_batch_delete(&planter.batch, plant_plain_key(&planter, "/cut", KEY_INODE));
+    struct inode punched = plant_inode(&planter, "/big");
+    punched.blocks -= FS_WINDOW_BLOCKS;
+    plant_put_inode(&planter, &punched);
+    struct inode guarded = plant_inode(&planter, "/small");
+    guarded.xattr_bytes += sizeof "system.posix_acl_access";
+    plant_put_inode(&planter, &guarded);
+    plant_close(&planter);
+
+    repair(0);
+    expect_line("/cut: may be out of date");
+    expect_line("/big: may be out of date");
+    expect_line("/small: may be out of date");
+}
+
 Test(reports, a_block_that_is_not_its_own_costs_only_the_file_that_claims_it)
 {
     struct planter planter;
