@@ -113,7 +113,7 @@ bool atime_is_stale(struct fs *fs, const struct inode *inode)
            inode->atime.tv_sec <= io_wall_time(fs->io).tv_sec - RELATIME_S;
 }
 
-/* A read does not fail because its atime cannot be stored. */
+/* A read neither fails nor waits for GC because its atime cannot be stored. */
 void atime_touch(struct fs *fs, uint64_t ino)
 {
     struct inode *inode;
@@ -121,6 +121,7 @@ void atime_touch(struct fs *fs, uint64_t ino)
     int err;
 
     txn_begin(&txn, fs, SPACE_WRITE);
+    txn.is_optional = true;
     do {
         err = txn_inode(&txn, ino, &inode);
         if (!err)

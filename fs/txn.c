@@ -218,7 +218,7 @@ enum txn_outcome txn_finish(struct txn *txn, int *err)
 
     if (!*err) {
         *err = commit(txn);
-        lacks_room = *err == -ENOSPC;
+        lacks_room = *err == -ENOSPC && !txn->is_optional;
     }
     uint64_t unwanted_ino = *err ? txn->referenced_ino : 0;
     kv_batch_free(&txn->batch);

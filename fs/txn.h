@@ -28,7 +28,8 @@ struct txn {
     struct kv_batch batch;
     struct timespec now;
     enum space_class class;
-    bool is_reaper; /* must not wait for the reaper */
+    bool is_reaper;   /* must not wait for the reaper */
+    bool is_optional; /* not worth waiting for room */
 
     /* Private. */
     unsigned locks[TXN_LOCKS], lock_count;

@@ -139,6 +139,22 @@ Test(full, truncating_and_punching_work_when_writing_does_not)
     write_pattern(file, 0, size / 2);
 }
 
+Test(full, a_read_does_not_collect_garbage_to_store_its_atime)
+{
+    open_store(0, true);
+    simdisk_set_capacity(rig.disk, ROOM, false);
+    fill(40 * KIB);
+    simdisk_set_capacity(rig.disk, simdisk_used_bytes(rig.disk), true);
+    rig.options.relatime = true;
+    remount();
+    assert_ok(fs_unlink(rig.fs, FS_ROOT, text(numbered(0))));
+    tick(SECOND_NS);
+
+    uint64_t flushes = tree_stats().flushes;
+    cr_assert(holds_pattern(files[1], 0, 40 * KIB));
+    assert_gives(tree_stats().flushes, flushes);
+}
+
 Test(full, statfs_tells_how_much_can_be_written)
 {
     open_store(ROOM, true);
