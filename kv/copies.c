@@ -60,14 +60,6 @@ int copies_judge_supers(struct io *io, const struct super *good, unsigned *damag
     return err;
 }
 
-static bool manifest_claimed_generation(struct slice start, uint64_t *generation_out)
-{
-    struct reader in = reader_of(start);
-    struct slice header = take_bytes(&in, 24);
-    *generation_out = take_varint(&in);
-    return !in.bad && slice_starts_with(header, slice_of_text("SHALEMAN"));
-}
-
 /* Whether the copy starts as `good` does, or as another generation. */
 static int may_be_torn(const struct table_env *env, unsigned copy, const struct manifest *good,
                        bool *torn_out)

@@ -94,6 +94,14 @@ static uint64_t claimed_length(struct slice bytes, uint64_t most)
     return len > HEADER_BYTES && len <= most ? len : 0;
 }
 
+bool manifest_claimed_generation(struct slice start, uint64_t *generation_out)
+{
+    struct reader in = reader_of(start);
+    struct slice header = take_bytes(&in, HEADER_BYTES);
+    *generation_out = take_varint(&in);
+    return !in.bad && slice_starts_with(header, slice_of_text(MAGIC));
+}
+
 static bool table_is_sound(const struct manifest *manifest, const struct manifest_table *table)
 {
     const struct table_info *info = &table->info;

@@ -56,6 +56,9 @@ int manifest_encode(const struct manifest *manifest, uint64_t salt, struct buf *
  * tables out of order included. */
 int manifest_decode(struct slice bytes, uint64_t salt, struct manifest *manifest_out);
 
+/* The generation that the start of a copy gives, unverified. False if it starts as none does. */
+bool manifest_claimed_generation(struct slice start, uint64_t *generation_out);
+
 /* ---- The two files ---- */
 
 const char *manifest_name(unsigned copy);
