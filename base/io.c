@@ -7,6 +7,8 @@
 
 #include "base/io_ops.h"
 
+enum { LOCK_TRIES = 200 };
+
 void io_free(struct io *io)
 {
     if (io)
@@ -58,6 +60,16 @@ void io_will_block(struct io *io)
 
     if (hook)
         hook(io->block_context);
+}
+
+/* A brief hold is over in less time than it takes to sleep. */
+void io_lock(struct io *io, pthread_mutex_t *lock)
+{
+    for (unsigned tries = 0; tries < LOCK_TRIES; tries++)
+        if (!pthread_mutex_trylock(lock))
+            return;
+    io_will_block(io);
+    pthread_mutex_lock(lock);
 }
 
 uint64_t io_now_ns(struct io *io)
@@ -147,6 +159,26 @@ int io_read(struct io_file *file, void *bytes, size_t len, uint64_t offset)
     return io_run(file->io, &request, 1);
 }
 
+int io_read_around_faults(struct io_file *file, void *bytes, size_t len, uint64_t offset)
+{
+    int err = io_read(file, bytes, len, offset);
+    if (err != -EIO)
+        return err;
+
+    bool has_fault = false;
+    for (size_t at = 0; at < len; at += IO_BLOCK) {
+        uint8_t *block = (uint8_t *)bytes + at;
+        err = io_read(file, block, IO_BLOCK, offset + at);
+        if (err && err != -EIO)
+            return err;
+        if (err) {
+            memset(block, 0, IO_BLOCK);
+            has_fault = true;
+        }
+    }
+    return has_fault;
+}
+
 int io_write(struct io_file *file, const void *bytes, size_t len, uint64_t offset)
 {
     struct io_request request = {
@@ -227,17 +259,27 @@ static void begin_request(struct io_request *request)
     atomic_store_explicit(&request->done, false, memory_order_relaxed);
 }
 
+/* O_DIRECT passes on the block layer's names for a bad sector and for a failed integrity check. The
+ * other two come from damage to the host's own map of the file. */
+static bool is_damage(int err)
+{
+    return err == -ENODATA || err == -EILSEQ || err == -EBADMSG || err == -EUCLEAN;
+}
+
 static int end_request(struct io_request *request)
 {
     struct io_file *file = request->file;
+    int err = request->result;
 
-    if (!request->result || request->refused)
-        return request->result;
-    if (request->is_write)
-        request->result = fail_for_good(file->io, "write", file->name, request->result);
-    else
+    if (!err || request->refused)
+        return err;
+    if (request->is_write) {
+        request->result = fail_for_good(file->io, "write", file->name, err);
+    } else {
         msg_send(&file->io->messages, MSG_ERROR, "the host failed to read %s at %" PRIu64 ": %s",
-                 file->name, request->offset, strerror(-request->result));
+                 file->name, request->offset, strerror(-err));
+        request->result = is_damage(err) ? -EIO : err;
+    }
     return request->result;
 }
 

@@ -9,6 +9,7 @@
  * that would change or sync the store returns -EROFS. */
 #pragma once
 
+#include <pthread.h>
 #include <stdatomic.h>
 #include <time.h>
 
@@ -34,6 +35,9 @@ void io_fail(struct io *io, const char *reason);
  * before slow calls; the layers above call io_will_block() before they wait on one another. */
 void io_on_block(struct io *io, void (*hook)(void *context), void *context);
 void io_will_block(struct io *io);
+
+/* Takes a lock that is mostly held briefly, but at times over a call to the host. */
+void io_lock(struct io *io, pthread_mutex_t *lock);
 
 uint64_t io_now_ns(struct io *io); /* monotonic */
 struct timespec io_wall_time(struct io *io);
@@ -75,8 +79,13 @@ int io_open(struct io *io, const char *name, enum io_mode mode, struct io_file *
 void io_close(struct io_file *file); /* takes NULL */
 int io_file_stat(struct io_file *file, struct io_stat *stat_out);
 
-/* Reads all of `len`. What lies past the end of the file reads as zeros, for checksums to judge. */
+/* Reads all of `len`. What lies past the end of the file reads as zeros, for checksums to judge.
+ * Damage to the medium gives -EIO, whatever the host calls it. */
 int io_read(struct io_file *file, void *bytes, size_t len, uint64_t offset);
+
+/* As io_read(), but after -EIO it tries each block alone, and one that fails again reads as zeros.
+ * Returns 1 if any did. */
+int io_read_around_faults(struct io_file *file, void *bytes, size_t len, uint64_t offset);
 
 /* Writes all of `len`, into space that io_allocate() has secured. */
 int io_write(struct io_file *file, const void *bytes, size_t len, uint64_t offset);

@@ -8,6 +8,7 @@
 
 #include "kv/copies.h"
 #include "kv/repair.h"
+#include "vlog/check.h"
 
 /* ---- The directory ---- */
 
@@ -183,6 +184,23 @@ static int check_tables(struct repair *repair, const struct manifest *manifest)
     return err;
 }
 
+/* ---- Packs ---- */
+
+bool checker_ask_to_mend_pack(const struct kv_checker *checker, const char *name)
+{
+    return checker_ask(checker, KV_REMEDY_SAFE,
+                       "one copy of the map in %s is damaged; the other is good", name);
+}
+
+static int check_pack(void *context, const char *name)
+{
+    struct repair *repair = context;
+    int result = vlog_check_pack(repair->env.io, repair->env.salt, name, false);
+    if (result > 0 && checker_ask_to_mend_pack(repair->checker, name))
+        result = vlog_check_pack(repair->env.io, repair->env.salt, name, true);
+    return result < 0 ? result : 0;
+}
+
 /* ---- The whole ---- */
 
 static int check_manifest_copies(struct repair *repair, const struct manifest *manifest)
@@ -234,11 +252,14 @@ static int check_all(struct repair *repair)
         return err;
     repair->env.salt = repair->super.salt;
     repair->env.unit_bytes = repair->super.unit_bytes;
+    err = io_list(repair->env.io, check_pack, repair);
+    if (err)
+        return err;
 
     struct manifest manifest;
     err = manifest_read(repair->env.io, repair->env.salt, &manifest, &repair->stale, NULL);
-    if (err == -EUCLEAN) {
-        repair->stale = (1U << MANIFEST_COPIES) - 1;
+    if (err == -EUCLEAN || err == -EIO) {
+        repair->stale = MANIFEST_ALL_COPIES;
         return repair_rebuild(repair, "the manifest is missing or damaged in both copies");
     }
     if (err)

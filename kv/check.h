@@ -20,14 +20,15 @@ struct kv_checker {
 };
 
 /* On a store that is locked and not open: checks both superblocks and manifests, every block of
- * every table, the order of keys and tables, and the log's tail. It rebuilds a lost manifest from
- * the tables and saves what it can of a damaged table or log. An interrupted run can be repeated.
- * Returns 0 if the store can now be opened, -EUCLEAN if it cannot, or fails as super_read() does.
- */
+ * every table, the order of keys and tables, the maps of packs, and the log's tail. It rebuilds a
+ * lost manifest from the tables and saves what it can of a damaged table or log. An interrupted run
+ * can be repeated. Returns 0 if the store can now be opened, -EUCLEAN if it cannot, or fails as
+ * super_read() does. */
 int kv_check_files(struct io *io, const struct kv_checker *checker, struct why *why);
 
 /* On an open store: reads the next table after `*cursor`, which starts at 0, from the host and
- * verifies it; the first step covers the superblocks and manifests. Mends nothing. Returns 1 while
- * there is more, 0 at the end, or an error. Adds what it read to `*checked_bytes`. */
+ * verifies it; the first step covers the superblocks and manifests, and the last ones the maps of
+ * packs. Mends nothing. Returns 1 while there is more, 0 at the end, or an error. Adds what it read
+ * to `*checked_bytes`. */
 int kv_scrub_step(struct kv *kv, uint64_t *cursor, uint64_t *checked_bytes,
                   const struct kv_checker *checker);

@@ -6,7 +6,7 @@
 
 #include "kv/tree.h"
 
-enum { ENTRY_COST_BYTES = 64, PACE_SHIFT_MAX = 8, LOCK_TRIES = 200 };
+enum { ENTRY_COST_BYTES = 64, PACE_SHIFT_MAX = 8 };
 
 /* ---- Stages ---- */
 
@@ -206,17 +206,6 @@ static bool must_help(struct kv *kv, const struct batch_summary *summary)
     return true;
 }
 
-/* A commit mostly holds the lock for less time than it takes to sleep. One that holds it longer is
- * waiting for the host. */
-static void lock_for_commit(struct kv *kv)
-{
-    for (unsigned tries = 0; tries < LOCK_TRIES; tries++)
-        if (!pthread_mutex_trylock(&kv->write_lock))
-            return;
-    io_will_block(kv->io);
-    pthread_mutex_lock(&kv->write_lock);
-}
-
 int kv_commit(struct kv *kv, struct kv_batch *batch, enum space_class class)
 {
     bool by_client = class != SPACE_INTERNAL;
@@ -229,7 +218,7 @@ int kv_commit(struct kv *kv, struct kv_batch *batch, enum space_class class)
     if (by_client && summary.has_reserved_key)
         return -EINVAL;
 
-    lock_for_commit(kv);
+    io_lock(kv->io, &kv->write_lock);
     err = append(kv, batch, &summary, class);
     bool helps = !err && by_client && must_help(kv, &summary);
     pthread_mutex_unlock(&kv->write_lock);

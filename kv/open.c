@@ -267,7 +267,7 @@ static int make_durable(struct kv *kv)
     int err = vlog_sync(kv->log);
     /* If there is no room for a flush, the log keeps everything until the next open. */
     if (!err && tree_flush(kv, FLUSH_ALL))
-        (void)vlog_vouch(kv->log);
+        (void)vlog_vouch(kv->log, tree_replay_addr(kv));
     return err ?: io_has_failed(kv->io) ? -EIO : 0;
 }
 

@@ -39,6 +39,9 @@ struct repair {
 bool checker_ask_to_replace(const struct kv_checker *checker, const struct manifest_table *table,
                             const struct table_image *image);
 
+/* The same for a pack in which vlog_check_pack() found a bad copy. */
+bool checker_ask_to_mend_pack(const struct kv_checker *checker, const char *name);
+
 /* ---- repair.c ---- */
 
 /* Tells the checker of a problem, and returns whether to mend it. */

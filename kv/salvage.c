@@ -11,22 +11,6 @@
 /* No data frame is longer. It bounds the work of trying one offset. */
 enum { DATA_FRAME_MAX = 128 * KIB };
 
-/* One bad sector fails a whole read, so a failed one is tried again block by block. */
-static int read_around_faults(struct io_file *file, uint8_t *bytes, size_t len)
-{
-    int err = io_read(file, bytes, len, 0);
-    if (err != -EIO)
-        return err;
-    for (size_t at = 0; at < len; at += IO_BLOCK) {
-        err = io_read(file, bytes + at, IO_BLOCK, at);
-        if (err == -EIO)
-            memset(bytes + at, 0, IO_BLOCK);
-        else if (err)
-            return err;
-    }
-    return 0;
-}
-
 int table_image_read(const struct table_env *env, enum table_kind kind, uint64_t number,
                      uint64_t most_bytes, struct table_image *image_out)
 {
@@ -39,11 +23,11 @@ int table_image_read(const struct table_env *env, enum table_kind kind, uint64_t
     if (!err) {
         image_out->len = align_up(max_u64(min_u64(stat.size_bytes, most_bytes), 1), IO_BLOCK);
         image_out->bytes = io_alloc(image_out->len);
-        err =
-            image_out->bytes ? read_around_faults(file, image_out->bytes, image_out->len) : -ENOMEM;
+        err = image_out->bytes ? io_read_around_faults(file, image_out->bytes, image_out->len, 0)
+                               : -ENOMEM;
     }
     io_close(file);
-    return err;
+    return err < 0 ? err : 0; /* checksums judge the zeros */
 }
 
 /* Opens the frame that starts at `offset` and ends by `end`. */

@@ -1,11 +1,15 @@
 /* Verifying an open store's own files, from the host and past the cache. The cursor is the least
- * file number still to be read, so tables may come and go between steps. */
+ * file number still to be read, and after the tables the least address, so files may come and go
+ * between steps. */
 #include <errno.h>
 #include <stdlib.h>
 
 #include "kv/copies.h"
 #include "kv/repair.h"
 #include "kv/tree.h"
+#include "vlog/check.h"
+
+#define CURSOR_IN_LOG ((uint64_t)1 << 63)
 
 static void report_copy(const struct kv_checker *checker, const char *name)
 {
@@ -58,6 +62,21 @@ static int scrub_table(struct kv *kv, const struct manifest_table *table,
     return err;
 }
 
+static int scrub_next_pack(struct kv *kv, uint64_t *cursor, const struct kv_checker *checker)
+{
+    struct vlog_span span = {.end = *cursor & ~CURSOR_IN_LOG};
+    while (!span.is_pack)
+        if (!vlog_next_span(kv->log, span.end, &span))
+            return 0;
+    *cursor = CURSOR_IN_LOG | span.end;
+
+    char name[IO_NAME_MAX];
+    int result = vlog_check_span(kv->log, &span, name);
+    if (result > 0)
+        (void)checker_ask_to_mend_pack(checker, name);
+    return result < 0 ? result : 1;
+}
+
 int kv_scrub_step(struct kv *kv, uint64_t *cursor, uint64_t *checked_bytes,
                   const struct kv_checker *checker)
 {
@@ -66,12 +85,14 @@ int kv_scrub_step(struct kv *kv, uint64_t *cursor, uint64_t *checked_bytes,
         *checked_bytes += (uint64_t)(SUPER_COPIES + MANIFEST_COPIES) * IO_BLOCK;
         return scrub_copies(kv, checker) ?: 1;
     }
+    if (*cursor & CURSOR_IN_LOG)
+        return scrub_next_pack(kv, cursor, checker);
 
     struct version *version = tree_hold_version(kv);
     const struct manifest_table *table = first_table_from(version, *cursor);
-    int result = 0;
+    int result = 1;
+    *cursor = table ? table->info.number + 1 : CURSOR_IN_LOG;
     if (table) {
-        *cursor = table->info.number + 1;
         *checked_bytes += table->info.size_bytes;
         result = scrub_table(kv, table, checker) ?: 1;
     }

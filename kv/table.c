@@ -128,6 +128,10 @@ static int window_fill(struct window *window, struct table *table, struct frame_
     }
 
     int err = open_file(table) ?: io_read(table->file, window->bytes, end - start, start);
+    if (err == -EIO && table->file && end - wanted_end >= IO_BLOCK) {
+        end = align_up(wanted_end, IO_BLOCK); /* the bad sector may lie in what nobody asked for */
+        err = io_read(table->file, window->bytes, end - start, start);
+    }
     if (err)
         return err == -ENOMEM ? err : report(table, place.offset, strerror(-err));
     window->table = table;

@@ -60,6 +60,7 @@ uint64_t timer_step(struct sched_job *job)
     pthread_mutex_lock(&kv->write_lock);
     bool had_unsynced = kv->has_unsynced;
     kv->has_unsynced = false;
+    vlog_addr stage_start = kv->active.start; /* what lies before is on its way to tables */
     uint64_t delay_ns = check_idleness(kv);
     pthread_mutex_unlock(&kv->write_lock);
 
@@ -68,7 +69,7 @@ uint64_t timer_step(struct sched_job *job)
     if (had_unsynced)
         err = vlog_sync(kv->log);
     else if (kv->owes_vouch)
-        err = vlog_vouch(kv->log);
+        err = vlog_vouch(kv->log, stage_start);
     kv->owes_vouch = had_unsynced || err;
 
     if (io_has_failed(kv->io))

@@ -98,12 +98,12 @@ int vlog_append(struct vlog *log, struct vlog_entry *entry, enum space_class cla
 
     uint64_t growth = group_growth(entry);
     for (;;) {
-        pthread_mutex_lock(&log->append_lock);
+        io_lock(log->config.io, &log->append_lock);
         err = make_room(log, growth, class);
         if (!err) {
             group_add(&log->builder, entry);
             publish_end(log);
-            log->needs_vouching = true;
+            log->unvouched_end = log->end;
         }
         bool ends_group = err ? err == -EAGAIN : is_full(log);
         unlock_and_start(log, ends_group ? seal(log) : NULL);
@@ -181,29 +181,29 @@ static int sync_locked(struct vlog *log)
 
 int vlog_sync(struct vlog *log)
 {
-    pthread_mutex_lock(&log->append_lock);
+    io_lock(log->config.io, &log->append_lock);
     int err = sync_locked(log);
     pthread_mutex_unlock(&log->append_lock);
     return err;
 }
 
-static int vouch_locked(struct vlog *log)
+static int vouch_locked(struct vlog *log, vlog_addr replay_addr)
 {
     int err = sync_locked(log);
     bool is_idle = !log->open && log->synced_end == log->sealed_end;
-    if (err || !is_idle || !log->needs_vouching || log->config.read_only)
+    if (err || !is_idle || log->unvouched_end <= replay_addr || log->config.read_only)
         return err;
     err = log_is_writable(log) ? open_group(log, group_growth(NULL), SPACE_WRITE) : -EROFS;
     if (err)
         return err == -ENOSPC ? 0 : err;
-    log->needs_vouching = false;
+    log->unvouched_end = 0;
     return sync_locked(log);
 }
 
-int vlog_vouch(struct vlog *log)
+int vlog_vouch(struct vlog *log, vlog_addr replay_addr)
 {
     pthread_mutex_lock(&log->append_lock);
-    int err = vouch_locked(log);
+    int err = vouch_locked(log, replay_addr);
     pthread_mutex_unlock(&log->append_lock);
     return err;
 }
@@ -215,10 +215,8 @@ int vlog_mark(struct vlog *log, struct vlog_point *point_out, struct buf *overhe
     pthread_mutex_lock(&log->append_lock);
     struct flight_group *sealed = seal(log);
     int err = overhead_take(&log->overhead, log->end, overhead);
-    if (!err) {
+    if (!err)
         *point_out = (struct vlog_point){log->end, log->chain};
-        log->needs_vouching = false;
-    }
     unlock_and_start(log, sealed);
     return err;
 }

@@ -23,10 +23,10 @@ struct vlog {
     struct overhead overhead;
     struct flight_group *open; /* or NULL */
     struct group_builder builder;
-    uint64_t chain;       /* the checksum of the last sealed group */
-    vlog_addr sealed_end; /* and its end, or 0 */
-    vlog_addr synced_end; /* the end of the last durable group, or 0 */
-    bool needs_vouching;
+    uint64_t chain;          /* the checksum of the last sealed group */
+    vlog_addr sealed_end;    /* and its end, or 0 */
+    vlog_addr synced_end;    /* the end of the last durable group, or 0 */
+    vlog_addr unvouched_end; /* past the last entry if no group vouches for it, or else 0 */
     bool is_syncing;
     pthread_cond_t sync_ended;
 

@@ -28,7 +28,7 @@ static int make_parts(struct vlog *log, vlog_addr from)
     log->segments.spans = log->spans;
     log->flight = flight_new(config->io, group_bytes, groups, log->end);
     log->maps = pack_maps_new(config, log->spans, config->memory_bytes / 4);
-    log->readahead = readahead_new(config->memory_bytes / 4, &log->counters.read_bytes);
+    log->readahead = readahead_new(config->io, config->memory_bytes / 4, &log->counters.read_bytes);
     return log->flight && log->maps && log->readahead ? 0 : -ENOMEM;
 }
 

@@ -121,6 +121,19 @@ bool pack_check_part(const uint8_t *block, const struct holder_id *id, uint64_t 
            (part ? page_is_sound(block, id) : header_is_sound(block, id));
 }
 
+struct pack_map pack_decode_map(const uint8_t *header)
+{
+    return (struct pack_map){load_le64(header + HEADER_MAP_OFFSET), load_le32(header + PART_COUNT)};
+}
+
+struct part_place pack_place(struct pack_map map, size_t part)
+{
+    if (!part)
+        return (struct part_place){0, {0, IO_BLOCK}};
+    uint64_t offset = map.offset + (part - 1) * IO_BLOCK;
+    return (struct part_place){part, {offset, offset + map.pages * IO_BLOCK}};
+}
+
 /* ---- Looking up ---- */
 
 struct slot {
@@ -159,11 +172,6 @@ void pack_maps_free(struct pack_maps *maps)
         free(maps->slots[i].block);
     free(maps);
 }
-
-struct part_place {
-    size_t part;
-    uint64_t offsets[2];
-};
 
 static int read_part(struct pack_maps *maps, struct holder *pack, const struct part_place *place,
                      uint8_t *block)
@@ -235,19 +243,19 @@ static int next_extent(struct pack_maps *maps, struct holder *pack, vlog_addr ad
                        struct pack_extent *extent_out)
 {
     const uint8_t *block;
-    int err = get_part(maps, pack, &(struct part_place){0, {0, IO_BLOCK}}, &block);
+    struct part_place place = pack_place((struct pack_map){0}, 0);
+    int err = get_part(maps, pack, &place, &block);
     if (err)
         return err;
-    size_t pages = load_le32(block + PART_COUNT);
-    uint64_t map_offset = load_le64(block + HEADER_MAP_OFFSET);
-    for (size_t page = search(block + HEADER_KEYS, KEY_BYTES, pages, addr); page < pages; page++) {
-        uint64_t offset = map_offset + page * IO_BLOCK;
-        struct part_place place = {page + 1, {offset, offset + pages * IO_BLOCK}};
+    struct pack_map map = pack_decode_map(block);
+    for (size_t page = search(block + HEADER_KEYS, KEY_BYTES, map.pages, addr); page < map.pages;
+         page++) {
+        place = pack_place(map, page + 1);
         err = get_part(maps, pack, &place, &block);
         if (err)
             return err;
         if (next_in_page(block, addr, extent_out))
-            return extent_out->offset + extent_out->len <= map_offset ? 0 : -EIO;
+            return extent_out->offset + extent_out->len <= map.offset ? 0 : -EIO;
     }
     return -ENOENT;
 }

@@ -9,7 +9,8 @@
 #include "vlog/spans.h"
 
 enum {
-    PACK_DATA_OFFSET = 2 * IO_BLOCK,
+    PACK_COPIES = 2,
+    PACK_DATA_OFFSET = PACK_COPIES * IO_BLOCK,
     PACK_PAGE_EXTENTS = 255,
     PACK_MAX_PAGES = 506,
 };
@@ -34,6 +35,20 @@ void pack_encode_page(uint8_t *block, const struct holder_id *id, uint64_t salt,
 
 /* Whether a block is sound in every field. Part 0 is the header, and part n + 1 is page n. */
 bool pack_check_part(const uint8_t *block, const struct holder_id *id, uint64_t salt, size_t part);
+
+/* Where a sound header says that the pages are. The header's own place needs none. */
+struct pack_map {
+    uint64_t offset;
+    size_t pages;
+};
+
+struct part_place {
+    size_t part;
+    uint64_t offsets[PACK_COPIES];
+};
+
+struct pack_map pack_decode_map(const uint8_t *header);
+struct part_place pack_place(struct pack_map map, size_t part);
 
 /* Thread-safe. */
 struct pack_maps;

@@ -48,6 +48,23 @@ static void run_requests(struct plan *plan, uint8_t *bounce)
         (void)io_run(plan->log->config.io, first, plan->request_count); /* each has its result */
 }
 
+/* One bad sector fails a whole request, so after that each piece is read again alone. */
+static int deliver(const struct plan *plan, const struct piece *piece)
+{
+    const struct io_request *request = &plan->requests[piece->request];
+    struct file_range range = piece->range;
+    uint64_t start = align_down(range.offset, IO_BLOCK);
+    uint8_t *held = (uint8_t *)request->bytes + (start - request->offset);
+    int result = request->result;
+    if (result == -EIO && request->len > IO_BLOCK) {
+        size_t len = align_up(range.offset + range.len, IO_BLOCK) - start;
+        result = io_read_around_faults(range.file, held, len, start);
+    }
+    if (result >= 0 && !plan->is_direct[piece->request])
+        memcpy(piece->bytes, held + (range.offset - start), range.len);
+    return result > 0 ? -EIO : result;
+}
+
 static void run(struct plan *plan)
 {
     if (!plan->piece_count)
@@ -59,13 +76,9 @@ static void run(struct plan *plan)
         run_requests(plan, bounce);
     for (const struct piece *piece = plan->pieces; piece < plan->pieces + plan->piece_count;
          piece++) {
-        const struct io_request *request = &plan->requests[piece->request];
-        const uint8_t *held = request->bytes;
-        int err = bounce ? request->result : -ENOMEM;
+        int err = bounce ? deliver(plan, piece) : -ENOMEM;
         if (err)
             fail(piece->read, err);
-        else if (!plan->is_direct[piece->request])
-            memcpy(piece->bytes, held + (piece->range.offset - request->offset), piece->range.len);
     }
     free(large);
     plan->piece_count = plan->request_count = plan->bounce_bytes = 0;

@@ -29,13 +29,14 @@ struct stream {
 };
 
 struct readahead {
+    struct io *io;
     size_t chunk_bytes;
     _Atomic uint64_t *read_bytes;
     pthread_mutex_t table_lock;
     struct stream streams[STREAMS];
 };
 
-struct readahead *readahead_new(uint64_t memory_bytes, _Atomic uint64_t *read_bytes)
+struct readahead *readahead_new(struct io *io, uint64_t memory_bytes, _Atomic uint64_t *read_bytes)
 {
     struct readahead *readahead = malloc(sizeof *readahead);
     if (!readahead)
@@ -44,6 +45,7 @@ struct readahead *readahead_new(uint64_t memory_bytes, _Atomic uint64_t *read_by
     *readahead = (struct readahead){.chunk_bytes =
                                         min_u64(max_u64(share, FIRST_CHUNK_BYTES), MAX_CHUNK_BYTES),
                                     .table_lock = PTHREAD_MUTEX_INITIALIZER};
+    readahead->io = io;
     readahead->read_bytes = read_bytes;
     for (size_t i = 0; i < STREAMS; i++)
         readahead->streams[i].lock = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
@@ -197,7 +199,7 @@ bool readahead_read(struct readahead *readahead, const struct file_range *range,
     pthread_mutex_unlock(&readahead->table_lock);
     if (!stream)
         return false;
-    pthread_mutex_lock(&stream->lock);
+    io_lock(readahead->io, &stream->lock);
     bool served = serve(readahead, stream, range, is_forward, limit, bytes);
     pthread_mutex_unlock(&stream->lock);
     return served;

@@ -15,7 +15,7 @@ struct file_range {
 struct readahead;
 
 /* What it reads from the host is added to `*read_bytes`. */
-struct readahead *readahead_new(uint64_t memory_bytes, _Atomic uint64_t *read_bytes);
+struct readahead *readahead_new(struct io *io, uint64_t memory_bytes, _Atomic uint64_t *read_bytes);
 void readahead_free(struct readahead *readahead); /* takes NULL */
 
 /* Returns true if it served the read; if not, the caller reads from the host. Nothing at or past

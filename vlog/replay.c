@@ -3,7 +3,8 @@
  * A group's successor is the first group of the highest segment that names it as the one before;
  * failing that, whatever lies right behind it. So once an open has resumed in a new segment, what
  * it dropped stays dropped. Where the chain breaks, it is damage if any later header says that the
- * log was synced further, and otherwise a torn tail. */
+ * log was synced further, or if a block that might say so is unreadable. Otherwise it is a torn
+ * tail. */
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
@@ -20,8 +21,9 @@ struct replayer {
     vlog_addr position; /* the end of the chain so far */
     struct buf firsts;  /* struct group_header, for each segment from the replay point on */
 
-    vlog_addr searched; /* the headers below this... */
-    vlog_addr vouched;  /* ...know the log to be synced this far */
+    vlog_addr searched;       /* the headers below this... */
+    vlog_addr vouched;        /* ...know the log to be synced this far */
+    vlog_addr unreadable_end; /* of the last block that had to be taken for zeros */
 
     struct span span; /* the segment that the window is on */
     struct io_file *file;
@@ -55,6 +57,22 @@ static int seek(struct replayer *replayer, vlog_addr addr)
     return 0;
 }
 
+static int read_range(struct replayer *replayer, vlog_addr addr, size_t len, uint8_t *bytes)
+{
+    uint64_t offset = addr - replayer->span.holder->id.start;
+    int err = io_read(replayer->file, bytes, len, offset);
+    if (err != -EIO)
+        return err;
+    for (size_t at = 0; at < len; at += IO_BLOCK) {
+        int faulty = io_read_around_faults(replayer->file, bytes + at, IO_BLOCK, offset + at);
+        if (faulty < 0)
+            return faulty;
+        if (faulty)
+            replayer->unreadable_end = max_u64(replayer->unreadable_end, addr + at + IO_BLOCK);
+    }
+    return 0;
+}
+
 /* Brings a range of the current segment into the window, with what follows it if `read_on`. */
 static int fetch(struct replayer *replayer, vlog_addr addr, size_t len, bool read_on,
                  const uint8_t **bytes_out)
@@ -73,8 +91,7 @@ static int fetch(struct replayer *replayer, vlog_addr addr, size_t len, bool rea
             memmove(replayer->window, replayer->window + (addr - replayer->window_start), kept);
         }
         size_t total = read_on ? min_u64(capacity, replayer->file_end - addr) : len;
-        int err = io_read(replayer->file, replayer->window + kept, total - kept,
-                          addr + kept - replayer->span.holder->id.start);
+        int err = read_range(replayer, addr + kept, total - kept, replayer->window + kept);
         if (err)
             return err;
         log->counters.read_bytes += total - kept;
@@ -217,15 +234,17 @@ static int replay_group(struct replayer *replayer, struct why *why)
     replayer->position = header.addr + header.len;
     log->chain = header.checksum;
     log->sealed_end = log->synced_end = replayer->position;
-    log->needs_vouching = cursor != 0;
+    log->unvouched_end = cursor ? replayer->position : 0;
     return 0;
 }
 
 static int judge_end(struct replayer *replayer, struct why *why)
 {
     int err = find_voucher(replayer, replayer->position);
-    if (err)
-        return err < 0 ? cannot_read(replayer, err, why) : 0;
+    if (err < 0)
+        return cannot_read(replayer, err, why);
+    if (err == CHAIN_ENDS && replayer->unreadable_end <= replayer->position)
+        return 0;
     vlog_addr addr = successor(replayer);
     if (replayer->replay->cut_at_damage) {
         replayer->replay->cut_at_damage(replayer->replay->context, addr);

@@ -51,7 +51,7 @@ struct vlog_replay {
 
 /* Replays the log, dropping a torn tail. Unless it is read-only it then syncs what it replayed, and
  * will append in a new segment, so it needs no room. Returns -EUCLEAN for damage to a header or
- * batch that is known to have been synced. */
+ * batch that is known to have been synced, and for an unreadable block that may hide one. */
 int vlog_open(const struct vlog_config *config, const struct vlog_replay *replay,
               struct vlog **log_out, struct why *why);
 
@@ -89,9 +89,9 @@ int vlog_append(struct vlog *log, struct vlog_entry *entry, enum space_class cla
 int vlog_sync(struct vlog *log);
 
 /* For a log going idle: syncs, then writes and syncs an empty group that vouches for the last real
- * one, so that damage to that is not taken for a torn tail. Does nothing if no entry since the last
- * vlog_mark() is left to vouch for, or if there is no room. */
-int vlog_vouch(struct vlog *log);
+ * one, so that damage to that is not taken for a torn tail. Does nothing if no entry past
+ * `replay_addr` is left to vouch for, or if there is no room. */
+int vlog_vouch(struct vlog *log, vlog_addr replay_addr);
 
 /* Ends the open group, without waiting for I/O, and gives the point after it. Appends to
  * `overhead`, as struct vlog_range in address order, all overhead between the previous mark (or the
@@ -115,7 +115,8 @@ struct vlog_read {
 };
 
 /* Reads the ranges, all in flight together, and returns the first failed one's result. A run of
- * reads that moves forward along the log is served from read-ahead. */
+ * reads that moves forward along the log is served from read-ahead. An unreadable block
+ * fails only the reads that touch it. */
 int vlog_read(struct vlog *log, struct vlog_read *reads, size_t count);
 
 /* As vlog_read(), but from the host and never from read-ahead: for checking what is stored. */

@@ -5,6 +5,7 @@
 
 #include "kv/memtable.h"
 #include "kv/merge.h"
+#include "kv/table_format.h"
 #include "tests/kv/parts_rig.h"
 #include "tests/support/alloc.h"
 
@@ -215,7 +216,7 @@ Test(merge, ends_for_good_when_one_source_fails)
     cr_assert_eq(table_cursor_new(shelf.tables, shelf.count, TABLE_STREAMED, &sources[1]), 0);
     cr_assert_eq(merge_cursor_new(sources, 2, &merged), 0);
     cr_assert(cursor_seek(merged, NO_KEY));
-    simdisk_fail(shelf.disk, SIMDISK_READ, 1);
+    simdisk_spoil(shelf.disk, "00000002.table", TABLE_HEADER_BYTES);
     for (size_t at = 1; cursor_next(merged); at++)
         if (!entries_equal(&merged->entry, &sample.entries[at]))
             cr_assert_fail("it went on past the error");

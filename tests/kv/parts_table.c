@@ -253,6 +253,25 @@ Test(table, cursors_read_ahead_and_only_streamed_ones_spare_the_cache)
     cr_assert_eq(reads_of_walk(TABLE_CACHED), 0);
 }
 
+Test(table, reading_ahead_into_an_unreadable_block_costs_no_entry_before_it)
+{
+    fill_shelf(490, 0);
+    size_t reached[2] = {0};
+    for (size_t spoiled = 0; spoiled < 2; spoiled++) {
+        if (spoiled)
+            simdisk_spoil(shelf.disk, "00000001.table", 16 * KIB);
+        else
+            simdisk_flip(shelf.disk, "00000001.table", 16 * KIB, 0);
+        struct cursor *cursor;
+        cr_assert_eq(table_cursor_new(shelf.tables, 1, TABLE_CACHED, &cursor), 0);
+        for (cursor_seek(cursor, NO_KEY); cursor->valid; cursor_next(cursor))
+            reached[spoiled]++;
+        cr_assert_eq(cursor->err, -EIO);
+        cursor_free(cursor);
+    }
+    cr_assert_eq(reached[1], reached[0]);
+}
+
 Test(table, a_missing_file_is_an_error_and_not_an_absent_key)
 {
     fill_shelf(100, MIB);

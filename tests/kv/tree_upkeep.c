@@ -5,6 +5,7 @@
 #include "kv/collect.h"
 #include "kv/tree.h"
 #include "tests/kv/tree_rig.h"
+#include "vlog/names.h"
 
 static struct tree_rig *rig;
 
@@ -292,9 +293,8 @@ Test(tree_upkeep, a_full_host_can_be_emptied_of_small_keys)
     cr_assert_lt(tree_totals(rig->kv).entries, 100);
 }
 
-Test(tree_upkeep, a_flush_without_room_waits_and_succeeds_once_there_is_some)
+static void take_all_room(void)
 {
-    cr_assert_eq(tree_rig_put(rig, 0, 10), 0);
     simdisk_set_capacity(rig->disk, simdisk_used_bytes(rig->disk), true);
     for (char name[] = "hog-a";; name[4]++) {
         struct io_file *file;
@@ -302,6 +302,12 @@ Test(tree_upkeep, a_flush_without_room_waits_and_succeeds_once_there_is_some)
             break;
         io_close(file);
     }
+}
+
+Test(tree_upkeep, a_flush_without_room_waits_and_succeeds_once_there_is_some)
+{
+    cr_assert_eq(tree_rig_put(rig, 0, 10), 0);
+    take_all_room();
     cr_assert_eq(kv_checkpoint(rig->kv), -ENOSPC);
     for (unsigned second = 0; second < 100; second++) {
         simdisk_advance(rig->disk, SECOND_NS);
@@ -397,4 +403,16 @@ Test(tree_upkeep, after_a_failed_sync_changes_are_refused_and_reads_go_on)
     tree_rig_rest(rig);
     tree_expect_all(rig);
     cr_assert_neq(tree_rig_close(rig), 0);
+}
+
+Test(tree_upkeep, a_close_that_cannot_flush_vouches_for_the_last_batch)
+{
+    cr_assert_eq(tree_rig_put(rig, 0, 10), 0);
+    struct holder_id segment = {.start = vlog_origin(rig->kv->super.segment_bytes).addr};
+    char name[IO_NAME_MAX];
+    holder_name(&segment, name);
+    take_all_room();
+    cr_assert_eq(tree_rig_close(rig), 0);
+    simdisk_flip(rig->disk, name, 0, 0);
+    cr_assert_eq(tree_rig_open(rig), -EUCLEAN);
 }

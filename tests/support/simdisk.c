@@ -161,6 +161,7 @@ static struct simdisk *begin_image(const struct simdisk *disk)
         struct simnode *copy = insert_node(link, node->id);
         set_name(copy->name, node->durable_name);
         set_name(copy->durable_name, node->durable_name);
+        copy->spoiled_end = node->spoiled_end;
         link = &copy->next;
     }
     return image;
@@ -297,6 +298,16 @@ void simdisk_flip(struct simdisk *disk, const char *name, uint64_t offset, unsig
         simdisk_misuse("no such bit to flip", name);
     simfile_flip(&node->file, offset, bit);
     simdisk_settle(disk);
+    simdisk_unlock(disk);
+}
+
+void simdisk_spoil(struct simdisk *disk, const char *name, uint64_t offset)
+{
+    simdisk_lock(disk);
+    struct simnode *node = simdisk_find(disk, name);
+    if (!node || offset >= simfile_stat(&node->file).size_bytes)
+        simdisk_misuse("no such block to spoil", name);
+    node->spoiled_end = align_down(offset, IO_BLOCK) + IO_BLOCK;
     simdisk_unlock(disk);
 }
 

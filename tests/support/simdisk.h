@@ -57,5 +57,9 @@ void simdisk_advance(struct simdisk *disk, uint64_t ns);
 /* Damage: flips a bit, durably. */
 void simdisk_flip(struct simdisk *disk, const char *name, uint64_t offset, unsigned bit);
 
+/* Damage: reads that touch this block fail, as over a bad sector, until it is written. A file has
+ * at most one such block. Images inherit it. */
+void simdisk_spoil(struct simdisk *disk, const char *name, uint64_t offset);
+
 /* Every message that its views were sent, a line each. */
 const char *simdisk_messages(struct simdisk *disk);

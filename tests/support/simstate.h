@@ -13,6 +13,7 @@ struct simnode {
     uint64_t id;
     char name[IO_NAME_MAX], durable_name[IO_NAME_MAX];
     unsigned handles;
+    uint64_t spoiled_end; /* of its one unreadable block, or 0 */
     struct simfile file;
 };
 

@@ -307,6 +307,13 @@ static void view_start(struct io_request *request)
 
     handle_of(request->file)->in_flight++;
     request->result = fails(disk, request->is_write ? SIMDISK_WRITE : SIMDISK_READ) ? -EIO : 0;
+    struct simnode *node = handle_of(request->file)->node;
+    if (request->offset < node->spoiled_end && node->spoiled_end <= request->offset + len) {
+        if (request->is_write)
+            node->spoiled_end = 0;
+        else
+            request->result = -ENODATA; /* what O_DIRECT gives for an error of the medium */
+    }
     if (!request->is_write) {
         simdisk_unlock(disk);
         return;

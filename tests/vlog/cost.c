@@ -116,6 +116,29 @@ Test(vlog_cost, adjacent_reads_are_one_request)
     free(bytes);
 }
 
+Test(vlog_cost, an_unreadable_block_fails_alone_in_a_merged_read)
+{
+    enum { BAD = 2 };
+    vlog_addr addr = fixture_commit(&f, 100, 64 * KIB)->values[0].addr;
+    uint8_t *wanted = io_alloc(64 * KIB);
+    uint8_t *bytes = io_alloc(64 * KIB);
+    OK(vlog_read_stored(f.log, &(struct vlog_read){addr, 64 * KIB, wanted, 0}, 1));
+    spoil_at(&f, addr + BAD * IO_BLOCK);
+    for (size_t len = IO_BLOCK; len >= IO_BLOCK / 2; len /= 2) { /* direct, and then not */
+        struct vlog_read reads[8];
+        for (size_t i = 0; i < COUNT_OF(reads); i++)
+            reads[i] = (struct vlog_read){addr + i * len, len, bytes + i * len, 0};
+        memset(bytes, 0, 64 * KIB);
+        cr_assert_eq(vlog_read_stored(f.log, reads, COUNT_OF(reads)), -EIO);
+        for (size_t i = 0; i < COUNT_OF(reads); i++) {
+            cr_assert_eq(reads[i].result, i * len / IO_BLOCK == BAD ? -EIO : 0);
+            cr_assert(reads[i].result || !memcmp(bytes + i * len, wanted + i * len, len));
+        }
+    }
+    free(bytes);
+    free(wanted);
+}
+
 Test(vlog_cost, an_address_that_nothing_holds_fails_alone)
 {
     vlog_addr addr = fixture_commit(&f, 100, 100)->values[0].addr;

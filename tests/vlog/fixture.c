@@ -305,12 +305,24 @@ size_t count_files(struct io *io, const char *prefix)
     return census.count;
 }
 
+/* Returns the offset of `addr` in its segment. */
+static uint64_t locate(const struct fixture *fixture, vlog_addr addr, char name_out[IO_NAME_MAX])
+{
+    struct holder_id id = {.start = align_down(addr, fixture->segment_bytes)};
+    holder_name(&id, name_out);
+    return addr - id.start;
+}
+
 void flip_at(struct fixture *fixture, vlog_addr addr)
 {
     char name[IO_NAME_MAX];
-    struct holder_id id = {.start = align_down(addr, fixture->segment_bytes)};
-    holder_name(&id, name);
-    simdisk_flip(fixture->disk, name, addr - id.start, 0);
+    simdisk_flip(fixture->disk, name, locate(fixture, addr, name), 0);
+}
+
+void spoil_at(struct fixture *fixture, vlog_addr addr)
+{
+    char name[IO_NAME_MAX];
+    simdisk_spoil(fixture->disk, name, locate(fixture, addr, name));
 }
 
 /* ---- Reclaiming ---- */

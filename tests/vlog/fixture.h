@@ -115,5 +115,6 @@ int fixture_punch(struct fixture *fixture, const struct vlog_span *span);
 
 size_t count_files(struct io *io, const char *prefix);
 
-/* Flips a bit of a segment. */
+/* Flips a bit of a segment, or makes a block of one unreadable. */
 void flip_at(struct fixture *fixture, vlog_addr addr);
+void spoil_at(struct fixture *fixture, vlog_addr addr);

@@ -87,8 +87,8 @@ Test(vlog_replay, any_fault_in_a_group_that_nothing_vouches_for_is_a_torn_tail)
 Test(vlog_replay, vouching_protects_the_last_group_and_is_done_once)
 {
     vlog_addr group = commit_group();
-    OK(vlog_vouch(f.log));
-    OK(vlog_vouch(f.log));
+    OK(vlog_vouch(f.log, 0));
+    OK(vlog_vouch(f.log, 0));
     cr_assert_eq(simdisk_count(f.disk, SIMDISK_WRITE), 2);
     flip_at(&f, group + IN_BATCH);
     expect_damage();
@@ -98,7 +98,7 @@ Test(vlog_replay, a_later_open_vouches_for_what_it_replayed)
 {
     vlog_addr group = commit_group();
     fixture_reopen(&f);
-    OK(vlog_vouch(f.log));
+    OK(vlog_vouch(f.log, 0));
     flip_at(&f, group + IN_HEADER);
     expect_damage();
 }
@@ -145,20 +145,48 @@ Test(vlog_replay, a_cut_at_damage_holds_for_later_opens)
     cr_assert_eq(f.recovered, 2);
 }
 
-Test(vlog_replay, a_read_error_is_never_a_tail)
+Test(vlog_replay, a_read_that_fails_once_is_tried_again)
 {
     commit_group();
     fixture_reopen(&f);
     commit_group();
-    int err = -EIO;
-    for (uint64_t nth = 1; err; nth++) {
+    bool was_reached = true;
+    for (uint64_t nth = 1; was_reached; nth++) {
         fixture_close(&f);
         uint64_t before = simdisk_count(f.disk, SIMDISK_READ);
         simdisk_fail(f.disk, SIMDISK_READ, nth);
-        err = fixture_open(&f);
-        cr_assert_eq(err, simdisk_count(f.disk, SIMDISK_READ) - before >= nth ? -EIO : 0);
+        OK(fixture_open(&f));
+        cr_assert_eq(f.recovered, 2);
+        was_reached = simdisk_count(f.disk, SIMDISK_READ) - before >= nth;
     }
+}
+
+Test(vlog_replay, an_unreadable_block_is_never_a_tail_and_can_be_cut)
+{
+    static const unsigned places[] = {IN_HEADER, IN_VALUE};
+    commit_group();
+    fixture_reopen(&f);
+    vlog_addr last = commit_group();
+    for (size_t i = 0; i < COUNT_OF(places); i++) {
+        spoil_at(&f, last + places[i]);
+        f.cuts_at_damage = false;
+        expect_damage();
+        f.cuts_at_damage = true;
+        f.cut_addr = 0;
+        OK(fixture_open(&f));
+        cr_assert(f.cut_addr && f.recovered == 1);
+    }
+}
+
+Test(vlog_replay, an_unreadable_value_that_was_synced_harms_only_itself)
+{
+    vlog_addr group = commit_group();
+    commit_group();
+    spoil_at(&f, group + IN_VALUE);
+    fixture_reopen(&f);
     cr_assert_eq(f.recovered, 2);
+    cr_assert_eq(entry_read(f.log, &f.history->entries[0]), -EIO);
+    OK(entry_read(f.log, &f.history->entries[1]));
 }
 
 Test(vlog_replay, a_clean_close_leaves_nothing_to_read)
@@ -206,7 +234,7 @@ Test(vlog_replay, a_read_only_open_changes_nothing)
     fixture_resume(&f);
     NO_FAULT(check_values(&f, 1));
     cr_assert_eq(fixture_append(&f, entry_of(0, 0), SPACE_INTERNAL), -EROFS);
-    OK(vlog_vouch(f.log));
+    OK(vlog_vouch(f.log, 0));
     fixture_close(&f);
     cr_assert_eq(simdisk_count(f.disk, SIMDISK_SYNC), syncs);
     cr_assert_eq(simdisk_count(f.disk, SIMDISK_WRITE), 1);

@@ -1,5 +1,6 @@
 /* Appenders, syncers, readers and the collector at once. */
 #include <pthread.h>
+#include <semaphore.h>
 #include <unistd.h>
 
 #include "base/host.h"
@@ -29,7 +30,7 @@ static void *write_and_sync(void *context)
         entry->id = rng_next(&worker->rng);
         int err = entry_append(log, entry, SPACE_WRITE);
         if (!err && rng_one_in(&worker->rng, 20))
-            err = rng_one_in(&worker->rng, 4) ? vlog_vouch(log) : vlog_sync(log);
+            err = rng_one_in(&worker->rng, 4) ? vlog_vouch(log, 0) : vlog_sync(log);
         if (rng_one_in(&worker->rng, 100))
             vlog_leave_segment(log);
         worker->error = err ?: entry_read(log, entry - rng_below(&worker->rng, min_u64(i + 1, 8)));
@@ -164,4 +165,48 @@ Test(vlog_threads, a_file_outlasts_the_read_that_found_it)
     OK(race.result);
     cr_assert_eq(count_files(f->io, "log-"), 0);
     fixture_free(f);
+}
+
+/* A sync that begins while an append is in a call to the host. */
+struct latecomer {
+    struct fixture fixture;
+    pthread_t appender, thread;
+    sem_t warning;
+    bool has_warned;
+};
+
+static void note_warning(void *context)
+{
+    struct latecomer *late = context;
+    if (!pthread_equal(pthread_self(), late->appender))
+        sem_post(&late->warning);
+}
+
+static void *sync_late(void *context)
+{
+    struct latecomer *late = context;
+    return vlog_sync(late->fixture.log) ? late : NULL;
+}
+
+static void hold_up_append(void *context)
+{
+    struct latecomer *late = context;
+    simdisk_on_change(late->fixture.disk, NULL, NULL);
+    OK(pthread_create(&late->thread, NULL, sync_late, late));
+    late->has_warned = !sem_timedwait(&late->warning, &(struct timespec){time(NULL) + 20, 0});
+}
+
+Test(vlog_threads, a_sync_warns_before_it_waits_for_an_append_that_is_at_the_host)
+{
+    struct latecomer late = {.fixture = fixture_new(1), .appender = pthread_self()};
+    OK(sem_init(&late.warning, 0, 0));
+    fixture_resume(&late.fixture);
+    io_on_block(late.fixture.io, note_warning, &late);
+    simdisk_on_change(late.fixture.disk, hold_up_append, &late);
+    OK(fixture_append(&late.fixture, entry_of(100, 100), SPACE_WRITE));
+    void *failed;
+    OK(pthread_join(late.thread, &failed));
+    cr_assert(late.has_warned && !failed);
+    fixture_free(&late.fixture);
+    sem_destroy(&late.warning);
 }

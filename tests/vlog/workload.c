@@ -58,7 +58,7 @@ static int step(struct fixture *fixture)
     if (choice < 72)
         return fixture_sync(fixture);
     if (choice < 75)
-        return vlog_vouch(fixture->log);
+        return vlog_vouch(fixture->log, fixture->history->checkpoint.point.addr);
     if (choice < 79)
         return fixture_checkpoint(fixture);
     if (choice < 94)

@@ -1,0 +1,76 @@
+/* Compares the copies of each part of a pack. Only a bad copy is ever overwritten, so a mend that
+ * is interrupted loses nothing. */
+#include "vlog/check.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "vlog/log.h"
+
+struct pack_check {
+    struct holder_id id;
+    uint64_t salt;
+    bool mends, has_bad_copy;
+    struct io_file *file;
+    uint8_t *blocks; /* one for each copy */
+    struct pack_map map;
+};
+
+static int check_part(struct pack_check *check, size_t part)
+{
+    struct part_place place = pack_place(check->map, part);
+    const uint8_t *good = NULL;
+    const uint64_t *bad_offset = NULL;
+    for (size_t copy = 0; copy < PACK_COPIES; copy++) {
+        uint8_t *block = check->blocks + copy * IO_BLOCK;
+        int err = io_read_around_faults(check->file, block, IO_BLOCK, place.offsets[copy]);
+        if (err < 0)
+            return err;
+        if (pack_check_part(block, &check->id, check->salt, part))
+            good = block;
+        else
+            bad_offset = &place.offsets[copy];
+    }
+    if (good && !part)
+        check->map = pack_decode_map(good);
+    if (!good || !bad_offset)
+        return 0;
+
+    check->has_bad_copy = true;
+    if (!check->mends)
+        return 0;
+    return io_allocate(check->file, *bad_offset, IO_BLOCK)
+               ?: io_write(check->file, good, IO_BLOCK, *bad_offset);
+}
+
+int vlog_check_pack(struct io *io, uint64_t salt, const char *name, bool mend)
+{
+    struct pack_check check = {.salt = salt, .mends = mend};
+    if (!holder_parse_name(name, &check.id) || check.id.kind != HOLDER_PACK)
+        return 0;
+    int err = io_open(io, name, mend ? IO_WRITE : IO_READ, &check.file);
+    if (err)
+        return mend || err == -ENOMEM ? err : 0; /* as for a look-up, both copies are lost */
+    check.blocks = io_alloc((size_t)PACK_COPIES * IO_BLOCK);
+    err = check.blocks ? 0 : -ENOMEM;
+    for (size_t part = 0; !err && part <= check.map.pages; part++)
+        err = check_part(&check, part);
+    if (!err && mend)
+        err = io_sync(check.file, IO_SYNC_REPAIR);
+    io_close(check.file);
+    free(check.blocks);
+    return err ?: check.has_bad_copy;
+}
+
+int vlog_check_span(struct vlog *log, const struct vlog_span *span, char name_out[IO_NAME_MAX])
+{
+    struct span found;
+    int result = 0;
+    unsigned epoch = spans_enter(log->spans);
+    if (spans_find(log->spans, span->start, &found)) {
+        holder_name(&found.holder->id, name_out);
+        result = vlog_check_pack(log->config.io, log->config.salt, name_out, false);
+    }
+    spans_leave(log->spans, epoch);
+    return result;
+}
