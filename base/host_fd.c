@@ -144,7 +144,11 @@ static int open_evicting(struct host *host, const struct io_file *file)
     do
         fd = open_for_transfers(host, file->name, file->mode);
     while ((fd == -EMFILE || fd == -ENFILE) && make_room(&host->fds));
-    return fd;
+    if (fd != -EMFILE && fd != -ENFILE)
+        return fd;
+    msg_send(&host->io.messages, MSG_ERROR, "cannot open %s: %s; raise the limit", file->name,
+             strerror(-fd));
+    return -ENOMEM;
 }
 
 /* The caller has pinned the file. Others may be reopening it too, and the first one wins. */

@@ -75,6 +75,7 @@ enum io_mode {
     IO_CREATE, /* as IO_WRITE; -EEXIST if the name is taken */
 };
 
+/* A want of descriptors gives -ENOMEM, here and in reads, so that nobody takes it for damage. */
 int io_open(struct io *io, const char *name, enum io_mode mode, struct io_file **file_out);
 void io_close(struct io_file *file); /* takes NULL */
 int io_file_stat(struct io_file *file, struct io_stat *stat_out);

@@ -344,6 +344,21 @@ Test(host, the_cache_gives_way_when_descriptors_run_out)
     io_free(io);
 }
 
+Test(host, a_want_of_descriptors_is_not_taken_for_damage)
+{
+    struct io *io = open_host((struct host_options){0});
+    struct io_file *file;
+    struct rlimit limit;
+
+    io_close(blocks_create(io, "a", 1));
+    getrlimit(RLIMIT_NOFILE, &limit);
+    setrlimit(RLIMIT_NOFILE, &(struct rlimit){0, limit.rlim_max});
+    int err = io_open(io, "a", IO_READ, &file);
+    setrlimit(RLIMIT_NOFILE, &limit);
+    cr_assert_eq(err, -ENOMEM);
+    io_free(io);
+}
+
 static _Atomic uint64_t next_seed;
 
 static void *read_at_random(void *io)
