@@ -180,7 +180,8 @@ static bool end_step(struct trial *trial)
 
 static void start_history(struct trial *trial)
 {
-    trial->history_count = trial->synced = 0;
+    trial->history_count = 0;
+    trial->synced = 0;
     remember(trial, model_digest(trial->rig.model), 0);
 }
 
