@@ -58,7 +58,13 @@ _require_scsi_debug() {
     _notrun "needs a block device from a kernel module"
 }
 
-# ---- A time limit ----
+# ---- Limits ----
+
+# In a container, root may be unable to raise a hard limit again. The soft one has the same effect.
+ulimit() {
+    [[ $1 != -f ]] || set -- -S "$@"
+    builtin ulimit "$@"
+}
 
 # Where it can, check starts each test as `systemd-run --quiet --unit NAME --scope COMMAND...`.
 systemd-run() {

@@ -81,4 +81,4 @@ judge_xfstests() {
 status=0
 "judge_$part" || status=1
 check_stores || status=1
-exit $status
+((status == 0))

@@ -56,4 +56,4 @@ for part in "${parts[@]}"; do
         echo "$part, cache=$mode: $verdict, $((SECONDS - began)) s"
     done
 done
-exit $failed
+((failed == 0))
