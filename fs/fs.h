@@ -106,6 +106,10 @@ struct fs_new_node {
 
 int fs_lookup(struct fs *fs, uint64_t dir, struct slice name, struct fs_attr *entry_out);
 
+/* For file handles, which hold an inode's number and no name. */
+int fs_lookup_inode(struct fs *fs, uint64_t ino, struct fs_attr *entry_out);
+int fs_lookup_parent(struct fs *fs, uint64_t dir, struct fs_attr *entry_out);
+
 /* Makes a node of any type. */
 int fs_create(struct fs *fs, uint64_t dir, struct slice name, const struct fs_new_node *node,
               struct fs_attr *entry_out);

@@ -28,6 +28,33 @@ int fs_lookup(struct fs *fs, uint64_t dir, struct slice name, struct fs_attr *en
     return err;
 }
 
+int fs_lookup_inode(struct fs *fs, uint64_t ino, struct fs_attr *entry_out)
+{
+    struct loaded_inode loaded;
+
+    inode_lock_shared(fs, ino);
+    int err = inode_load(fs, ino, &loaded) ?: refs_take(fs->refs, ino);
+    if (!err) {
+        inode_attr(&loaded.inode, entry_out);
+        if (!loaded.inode.nlink)
+            refs_mark(fs->refs, ino); /* the mark may just have gone with the last reference */
+    }
+    inode_unlock(fs, ino);
+    return err;
+}
+
+int fs_lookup_parent(struct fs *fs, uint64_t dir, struct fs_attr *entry_out)
+{
+    struct loaded_inode loaded;
+    int err = inode_load(fs, dir, &loaded);
+
+    if (err)
+        return err;
+    if (!S_ISDIR(loaded.inode.mode))
+        return -ENOTDIR;
+    return loaded.inode.nlink ? fs_lookup_inode(fs, loaded.inode.parent, entry_out) : -ENOENT;
+}
+
 static int open_for_new_name(struct txn *txn, uint64_t ino, struct slice name,
                              struct inode **dir_out)
 {

@@ -6,6 +6,7 @@ static struct fuse_entry_param entry_of(const struct fs_attr *attr)
 {
     return (struct fuse_entry_param){
         .ino = attr->ino,
+        .generation = inodes_generation(attr),
         .attr = inodes_stat(attr),
         .attr_timeout = inodes_cache_seconds(attr),
         .entry_timeout = CACHE_FOREVER_S,
@@ -39,12 +40,22 @@ static void reply_changed(fuse_req_t req, int err)
     reply_status(req, honour_dirsync(server_of(req), err));
 }
 
+/* The kernel asks for "." and ".." only to open a file by its handle. */
+static int look_up(struct fs *fs, uint64_t dir, const char *name, struct fs_attr *entry_out)
+{
+    if (strcmp(name, ".") == 0)
+        return fs_lookup_inode(fs, dir, entry_out);
+    if (strcmp(name, "..") == 0)
+        return fs_lookup_parent(fs, dir, entry_out);
+    return fs_lookup(fs, dir, slice_of_text(name), entry_out);
+}
+
 static void on_lookup(fuse_req_t req, fuse_ino_t dir, const char *name)
 {
     static const struct fuse_entry_param absent = {.entry_timeout = CACHE_FOREVER_S};
     struct fs_attr attr;
 
-    int err = fs_lookup(fs_of(req), dir, slice_of_text(name), &attr);
+    int err = look_up(fs_of(req), dir, name, &attr);
     if (err == -ENOENT)
         fuse_reply_entry(req, &absent);
     else

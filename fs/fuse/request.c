@@ -86,7 +86,10 @@ static void serve_tmpfile(const struct server *server, const struct fuse_in_head
         return;
     }
     struct tmpfile_reply made = {
-        .entry = {.nodeid = attr.ino, .attr_valid = CACHE_FOREVER_S, .attr = wire_attr(&attr)},
+        .entry = {.nodeid = attr.ino,
+                  .generation = inodes_generation(&attr),
+                  .attr_valid = CACHE_FOREVER_S,
+                  .attr = wire_attr(&attr)},
         .open = {.open_flags = FOPEN_KEEP_CACHE},
     };
     if (!reply(server, request, 0, &made, sizeof made))

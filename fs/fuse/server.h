@@ -171,6 +171,12 @@ void commands_install(struct fuse_lowlevel_ops *ops);
 
 struct stat inodes_stat(const struct fs_attr *attr);
 
+/* A crash may undo an inode's creation and so free its number, which a handle may still hold. */
+static inline uint32_t inodes_generation(const struct fs_attr *attr)
+{
+    return attr->ino == FS_ROOT ? 0 : (uint32_t)(attr->btime.tv_sec ^ attr->btime.tv_nsec);
+}
+
 static inline uint32_t inodes_cache_seconds(const struct fs_attr *attr)
 {
     return attr->settling ? 0 : CACHE_FOREVER_S;

@@ -91,7 +91,7 @@ static void on_init(void *context, struct fuse_conn_info *connection)
     /* Not ATOMIC_O_TRUNC, which needs OPEN, nor AUTO_INVAL_DATA, nor locks, nor splicing. */
     unsigned wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_READDIRPLUS |
                       FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_POSIX_ACL |
-                      FUSE_CAP_DONT_MASK | FUSE_CAP_IOCTL_DIR;
+                      FUSE_CAP_DONT_MASK | FUSE_CAP_IOCTL_DIR | FUSE_CAP_EXPORT_SUPPORT;
     if (!server->config->options.writethrough)
         wanted |= FUSE_CAP_WRITEBACK_CACHE;
 

@@ -88,3 +88,42 @@ Test(names, only_a_file_that_never_had_a_name_can_be_given_one)
 {
     in_both_modes("", name_unnamed_files, check_named);
 }
+
+/* ---- Handles, as NFS servers use them ---- */
+
+static const char *const HANDLED[] = {"a/file", "a/b/dir", "deleted"};
+
+static struct {
+    struct file_handle head;
+    unsigned char bytes[MAX_HANDLE_SZ];
+} handles[COUNT_OF(HANDLED)];
+
+static void take_handles(void)
+{
+    sh_ok("mkdir -p a/b/dir; echo text > a/file; touch deleted");
+    for (size_t i = 0; i < COUNT_OF(HANDLED); i++) {
+        handles[i].head.handle_bytes = MAX_HANDLE_SZ;
+        OK(name_to_handle_at(AT_FDCWD, HANDLED[i], &handles[i].head, &(int){0}, 0));
+    }
+    sh_ok("mv a/file moved; mv a renamed; rm deleted; touch deleted");
+}
+
+static void open_handles(void)
+{
+    char path[256];
+    int file = OK(open_by_handle_at(AT_FDCWD, &handles[0].head, O_RDONLY));
+    int dir = OK(open_by_handle_at(AT_FDCWD, &handles[1].head, O_RDONLY | O_DIRECTORY));
+
+    cr_assert_eq(OK(read(file, path, sizeof path)), 5);
+    path[OK(readlink(path_of(dir), path, sizeof path - 1))] = '\0';
+    cr_assert(strstr(path, "/mnt/renamed/b/dir"), "%s", path);
+    FAILS(open_by_handle_at(AT_FDCWD, &handles[2].head, O_RDONLY), ESTALE);
+    OK(close(file));
+    OK(close(dir));
+}
+
+Test(names, a_handle_outlasts_renames_and_mounts_but_not_its_file)
+{
+    sandbox_require_root();
+    in_both_modes("", take_handles, open_handles);
+}
