@@ -96,8 +96,6 @@ static int verify_blocks(struct step *step)
     int err = vlog_read_stored(kv_log(step->fs->kv), step->reads, step->count);
     for (size_t i = 0; i < step->count && (!err || err == -EIO); i++) {
         struct vlog_read *read = &step->reads[i];
-        if (read->result) /* a failed read may have taken its neighbours with it */
-            vlog_read_stored(kv_log(step->fs->kv), read, 1);
         if (read->result || !block_matches(&step->blocks[i].block, read->bytes))
             report_block(step, &step->blocks[i]);
         step->scrub->checked_bytes += read->len;
