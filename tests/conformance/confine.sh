@@ -61,6 +61,14 @@ add_users() {
     mount --bind /mnt/etc/group /etc/group
 }
 
+# The new /proc/locks would omit a lock whose taker has ended.
+mount_proc() {
+    touch /mnt/etc/locks
+    mount --bind -o ro /proc/locks /mnt/etc/locks
+    mount -t proc proc /proc
+    mount --bind /mnt/etc/locks /proc/locks
+}
+
 # Two things stay writable: many tests drop clean caches, and the daemon tunes its own mount.
 shield_kernel() {
     bind ro /proc/sys /proc/sys
@@ -82,6 +90,7 @@ umount --all --lazy --no-canonicalize --types fuse.shalefs,fuseblk.shalefs || tr
 
 lay_out_mnt
 add_users
+mount_proc
 shield_kernel
 export PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
 ip link set lo up # the tests of locks talk to each other over it

@@ -50,7 +50,7 @@ for part in "${parts[@]}"; do
         rm -rf "$out" "$work/stores"
         mkdir -p "$out"
         began=$SECONDS verdict=ok
-        unshare --mount --pid --net --ipc --fork --kill-child --mount-proc \
+        unshare --mount --pid --net --ipc --fork --kill-child \
             "$here/confine.sh" "$build" "$work" "$out" judge.sh "$part" "$mode" &
         wait $! || verdict="FAILED (see $out)" failed=1
         echo "$part, cache=$mode: $verdict, $((SECONDS - began)) s"
