@@ -19,13 +19,21 @@ static void on_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
     reply_status(req, -ENOSYS);
 }
 
+/* Only I/O that bypasses the cache names a lock owner. O_DIRECT in the flags proves nothing, since
+ * the kernel may fall back on the cache, and then holds the page locked. */
+static bool is_direct(const struct fuse_file_info *file)
+{
+    return file->lock_owner != 0;
+}
+
 static void on_read(fuse_req_t req, fuse_ino_t ino, size_t len, off_t offset,
                     struct fuse_file_info *file)
 {
     char *bytes = (char *)crew_self()->scratch;
     ssize_t got = -EINVAL;
 
-    (void)file;
+    if (!is_direct(file))
+        pages_note_cached_read(server_of(req), ino);
     expect_work(server_of(req), len);
     if (len <= REQUEST_MAX_BYTES)
         got = fs_read(fs_of(req), ino, bytes, len, (uint64_t)offset);
@@ -81,11 +89,15 @@ static void write_back(fuse_req_t req, uint64_t ino, struct slice bytes, uint64_
     server->writeback_ended_bytes += bytes.len;
 }
 
-static void write_through(fuse_req_t req, uint64_t ino, struct slice bytes, uint64_t offset)
+static void write_through(fuse_req_t req, uint64_t ino, struct slice bytes, uint64_t offset,
+                          bool direct)
 {
     expect_work(server_of(req), bytes.len);
     int err = crew_self()->kill_suid ? privileges_drop(req, ino) : 0;
-    reply_written(req, err ? err : fs_write(fs_of(req), ino, bytes, offset, 0));
+    ssize_t written = err ? err : fs_write(fs_of(req), ino, bytes, offset, 0);
+    if (direct && written > 0)
+        pages_drop_overwritten(server_of(req), ino, offset, (size_t)written);
+    reply_written(req, written);
 }
 
 static void on_write(fuse_req_t req, fuse_ino_t ino, const char *bytes, size_t len, off_t offset,
@@ -94,7 +106,7 @@ static void on_write(fuse_req_t req, fuse_ino_t ino, const char *bytes, size_t l
     if (file->writepage)
         write_back(req, ino, slice_of(bytes, len), (uint64_t)offset);
     else
-        write_through(req, ino, slice_of(bytes, len), (uint64_t)offset);
+        write_through(req, ino, slice_of(bytes, len), (uint64_t)offset, is_direct(file));
 }
 
 static void on_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file)

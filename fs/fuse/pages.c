@@ -11,14 +11,20 @@
 
 #include "fs/fuse/server.h"
 
-int pages_bring_in(struct server *server, uint64_t ino, uint64_t offset)
+/* A `len` of 0 reaches to the end. */
+static int drop_range(struct server *server, uint64_t ino, uint64_t offset, size_t len)
 {
     int err = crew_begin_kernel_wait();
     if (err)
         return err;
-    err = fuse_lowlevel_notify_inval_inode(server->session, ino, (off_t)offset, 0);
+    err = fuse_lowlevel_notify_inval_inode(server->session, ino, (off_t)offset, (off_t)len);
     crew_end_kernel_wait();
     return err;
+}
+
+int pages_bring_in(struct server *server, uint64_t ino, uint64_t offset)
+{
+    return drop_range(server, ino, offset, 0);
 }
 
 /* A negative offset leaves the pages alone. */
@@ -56,6 +62,36 @@ void pages_drop_stale(struct server *server)
     for (size_t at = 0; at < inodes.len; at += sizeof(uint64_t))
         fuse_lowlevel_notify_inval_inode(server->session, load_le64(inodes.data + at), 0, 0);
     buf_free(&inodes);
+}
+
+/* ---- Pages that a direct write has overtaken ---- */
+
+/* For an asynchronous direct write the kernel drops the cached range only beforehand, so a read
+ * that comes in between would cache the old bytes for ever. Dropping it again is costly, and so is
+ * done only for a file that was read into the cache lately. */
+
+static unsigned now_s(const struct server *server)
+{
+    return (unsigned)(io_now_ns(server->io) / SECOND_NS);
+}
+
+void pages_note_cached_read(struct server *server, uint64_t ino)
+{
+    enum { LATELY_S = 10 };
+
+    server->cached_read_expiry_s[ino % READER_SLOTS] = now_s(server) + LATELY_S;
+}
+
+void pages_drop_overwritten(struct server *server, uint64_t ino, uint64_t offset, size_t len)
+{
+    /* The reads that these wait for must still find a place among the background requests. */
+    enum { WAITING_MAX = 16 };
+
+    if (now_s(server) >= server->cached_read_expiry_s[ino % READER_SLOTS])
+        return;
+    if (++server->direct_writes_waiting > WAITING_MAX || drop_range(server, ino, offset, len))
+        pages_mark_stale(server, ino);
+    server->direct_writes_waiting--;
 }
 
 /* ---- All pages, before the daemon ends ---- */

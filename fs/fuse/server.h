@@ -22,6 +22,7 @@
 #include "fs/upkeep.h"
 
 enum { REQUEST_MAX_BYTES = 1 << 20, CACHE_FOREVER_S = INT32_MAX, WRITER_SLOTS = 64 };
+enum { READER_SLOTS = 4096 };
 
 /* A file whose pages the kernel has lately written back. */
 struct writer {
@@ -49,6 +50,9 @@ struct server {
         struct buf inodes; /* uint64_t each: the kernel holds pages of them that were refused */
     } stale;
     atomic_uint_least64_t writeback_begun_bytes, writeback_ended_bytes;
+
+    atomic_uint cached_read_expiry_s[READER_SLOTS]; /* by inode; files may share a slot */
+    atomic_uint direct_writes_waiting;
 
     struct {
         pthread_mutex_t lock;
@@ -143,6 +147,10 @@ void pages_bring_in_all(struct server *server);
 /* Any thread may mark a file; the main thread drops its pages. */
 void pages_mark_stale(struct server *server, uint64_t ino);
 void pages_drop_stale(struct server *server);
+
+/* The first comes before a read that fills the cache, the second after a write that bypassed it. */
+void pages_note_cached_read(struct server *server, uint64_t ino);
+void pages_drop_overwritten(struct server *server, uint64_t ino, uint64_t offset, size_t len);
 
 /* Has the kernel ask for the file's attributes again. It waits for nothing. */
 void pages_drop_attrs(struct server *server, uint64_t ino);

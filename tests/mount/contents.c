@@ -1,8 +1,10 @@
 /* The ways to get at a file's bytes, beyond read and write. */
+#include <linux/aio_abi.h>
 #include <stdio.h>
 #include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/statvfs.h>
+#include <sys/syscall.h>
 
 #include "tests/mount/both_modes.h"
 
@@ -264,6 +266,39 @@ static void check_mixed(void)
 Test(contents, mapped_cached_direct_and_appending_access_agree)
 {
     in_both_modes("", mix_kinds_of_access, check_mixed);
+}
+
+/* The read is sent while the write is still under way, and often overtakes it. */
+static void read_during_direct_writes(struct mounted *mount)
+{
+    int cached = open_with_noise("mnt/file", 2 * MIB);
+    int direct = OK(open("mnt/file", O_WRONLY | O_DIRECT));
+    aio_context_t context = 0;
+    struct io_event event;
+    char byte;
+
+    (void)mount;
+    OK(syscall(SYS_io_setup, 1, &context));
+    for (int round = 0; round < 40; round++) {
+        const char *bytes = noise() + round * BLOCK;
+        struct iocb write = {.aio_lio_opcode = IOCB_CMD_PWRITE,
+                             .aio_fildes = direct,
+                             .aio_buf = (uintptr_t)bytes,
+                             .aio_nbytes = 2 * MIB};
+        OK(syscall(SYS_io_submit, context, 1, &(struct iocb *){&write}));
+        OK(pread(cached, &byte, 1, 2 * MIB - 1));
+        OK(syscall(SYS_io_getevents, context, 1, 1, &event, NULL));
+        cr_assert_eq(event.res, 2 * MIB);
+        assert_range("mnt/file", 0, bytes, 2 * MIB);
+    }
+    OK(syscall(SYS_io_destroy, context));
+    OK(close(cached));
+    OK(close(direct));
+}
+
+Test(contents, a_read_during_an_asynchronous_direct_write_leaves_no_old_bytes_cached)
+{
+    for_each_mode("", read_during_direct_writes);
 }
 
 /* Each sync covers all files, so each way gets a crash of its own. */
