@@ -5,7 +5,7 @@
 
 #include "fs/dir.h"
 
-enum { DEPTH_MAX = 4096 };
+enum { DEPTH_MAX = 4096, STRIDE_DIVISOR = 64 };
 
 typedef int entry_visitor(void *context, uint64_t dir, const struct dentry *entry);
 
@@ -117,12 +117,47 @@ static int report_if_sought(void *context, uint64_t dir, const struct dentry *en
     return result;
 }
 
+static bool walk_fails_at(struct fs *fs, uint64_t ino, enum key_type type)
+{
+    struct key from, to;
+    struct kv_iter *iter = NULL;
+    struct slice key;
+    int result = kv_iter_new(fs->kv, key_plain(&from, ino, type),
+                             key_plain(&to, FS_INO_END, KEY_INODE), &iter)
+                     ?: kv_iter_next(iter, &key);
+
+    kv_iter_free(iter);
+    return result == -EIO;
+}
+
+/* One bad block can span any count of numbers. The stride grows only slowly, so that a good stretch
+ * between two bad ones is seldom passed over. */
+uint64_t keys_pass_damage(struct fs *fs, uint64_t ino, enum key_type type)
+{
+    uint64_t end = min_u64(fs->last_ino, FS_INO_END - 1) + 1;
+    uint64_t bad = ino;
+    uint64_t good = ino + 1;
+
+    while (good < end && walk_fails_at(fs, good, type)) {
+        bad = good;
+        good = min_u64(good + 1 + (good - ino) / STRIDE_DIVISOR, end);
+    }
+    while (good - bad > 1) {
+        uint64_t middle = bad + (good - bad) / 2;
+        if (walk_fails_at(fs, middle, type))
+            bad = middle;
+        else
+            good = middle;
+    }
+    return good < end ? good : FS_INO_END;
+}
+
 int path_search(struct fs *fs, uint64_t first, uint64_t end,
                 int (*found)(void *context, struct slice path), void *context)
 {
     struct search search = {fs, first, end, found, context};
 
-    for (uint64_t ino = FS_ROOT; ino <= fs->last_ino; ino++) {
+    for (uint64_t ino = FS_ROOT; ino < FS_INO_END; ino = keys_pass_damage(fs, ino, KEY_SLOT)) {
         int result = scan_entries(fs, &ino, FS_INO_END, report_if_sought, &search);
         if (result != -EIO)
             return result;

@@ -166,15 +166,12 @@ static int name_unreadable(void *context, struct slice path)
 /* The tree failed within or after the cursor's inode: names the inodes that it cannot give. */
 static int pass_damaged_keys(struct step *step)
 {
-    struct loaded_inode loaded;
     uint64_t first = max_u64(step->scrub->ino, FS_ROOT);
-    uint64_t end = first + 1;
+    uint64_t end = keys_pass_damage(step->fs, first, KEY_INODE);
 
-    while (end <= step->fs->last_ino && inode_load_any(step->fs, end, &loaded))
-        end++;
     step->scrub->ino = end;
     step->scrub->window = 0;
-    step->scrub->finished = end > step->fs->last_ino;
+    step->scrub->finished = end == FS_INO_END;
     if (first == FS_ROOT)
         name_unreadable(step, slice_of_text("/"));
     return path_search(step->fs, first, end, name_unreadable, step);

@@ -1,4 +1,5 @@
 /* One bad block of file data, in a store that is otherwise sound. */
+#include "fs/format.h"
 #include "fs/upkeep.h"
 #include "tests/fs/fixture.h"
 
@@ -103,6 +104,30 @@ Test(damage, scrub_names_the_damaged_file_and_no_other)
     make_damaged_file();
     char *report = scrub();
     cr_assert(strstr(report, "/dir/victim") && !strstr(report, "sound"), "%s", report);
+    free(report);
+}
+
+Test(damage, scrub_gets_past_a_bad_table_however_many_inode_numbers_it_spans)
+{
+    struct kv_batch batch = {0};
+    uint64_t dir = make_dir(FS_ROOT, "dir");
+    kv_batch_raise_counter(&batch, FS_COUNTER_LAST_INO, (uint64_t)1 << 50);
+    assert_ok(kv_commit(fs_tree(rig.fs), &batch, SPACE_WRITE));
+    kv_batch_free(&batch);
+    remount();
+    uint64_t small = make_file(dir, "small");
+    write_pattern(small, 0, FS_INLINE_MAX);
+    remount();
+    uint64_t next = make_file(FS_ROOT, "next");
+    write_pattern(next, 0, SIZE);
+    write_pattern(make_file(FS_ROOT, "sound"), 0, SIZE);
+    remount();
+    flip(small, 0);
+    flip(next, BAD);
+
+    char *report = scrub();
+    cr_assert(strstr(report, "/: its metadata") && strstr(report, "/next"), "%s", report);
+    cr_assert(!strstr(report, "/next: its metadata") && !strstr(report, "sound"), "%s", report);
     free(report);
 }
 
