@@ -79,23 +79,21 @@ int kv_space(struct kv *kv, struct kv_space *space_out)
     struct gc *gc = tree_gc(kv);
     struct space_usage usage;
     struct garbage_backlog backlog;
-    struct kv_stats stats;
 
-    if (!gc->regions.loaded) {
-        lock_collector(kv);
-        (void)regions_load(&gc->regions); /* without them there only seems to be less garbage */
+    /* Without the summaries there only seems to be less garbage. Whoever has the lock loads them.
+     */
+    if (!gc->regions.loaded && pthread_mutex_trylock(&gc->lock) == 0) {
+        io_will_block(gc->parts.io);
+        (void)regions_load(&gc->regions);
         pthread_mutex_unlock(&gc->lock);
     }
     int err = space_usage(gc->parts.space, &usage);
     if (err)
         return err;
     garbage_backlog(kv, &backlog);
-    kv_stats(kv, &stats);
 
     /* Runs also name the ends of segments that were never allocated. */
-    uint64_t needed = usage.reserve_bytes + stats.value_bytes;
-    for (unsigned level = 0; level < KV_LEVELS; level++)
-        needed += stats.levels[level].bytes;
+    uint64_t needed = usage.reserve_bytes + tree_live_bytes(kv);
     uint64_t garbage = min_u64(gc->regions.garbage_bytes + backlog.bytes + backlog.unflushed_bytes +
                                    vlog_unused_bytes(gc->log),
                                less_or_zero(usage.used_bytes, needed));
@@ -128,9 +126,10 @@ static int free_until(struct gc *gc, uint64_t goal_bytes, enum effort effort)
     unsigned naps = 0;
 
     for (int result; (result = gc_step(gc, &mode)) != GC_RESTING;) {
-        if (result == GC_WAITING && ++naps > READER_NAPS_MAX)
+        naps = result == GC_WAITING ? naps + 1 : 0;
+        if (naps > READER_NAPS_MAX)
             return -ENOSPC;
-        if (result == GC_WAITING)
+        if (naps)
             nap();
         if (result < 0 && ++failures > FAILED_STEPS_MAX)
             return result;
@@ -156,6 +155,10 @@ static int free_steadily(struct gc *gc, uint64_t goal_bytes)
 /* The cheap sources of room come first. Returns as free_until(). */
 static int make_room(struct gc *gc, uint64_t goal_bytes)
 {
+    /* Room may have come from elsewhere since work was put off for want of it. */
+    for (size_t i = 0; i < regions_count(&gc->regions); i++)
+        regions_at(&gc->regions, i)->blocked_at = 0;
+
     int result = gc_shed(gc) ?: free_steadily(gc, goal_bytes);
     gc->may_leave_segment = true;
     for (unsigned round = 0; !result && round < ROUNDS; round++) {

@@ -1,5 +1,6 @@
 /* Space as the tree's user sees it. Garbage is collected in the background, unasked; these calls
- * hurry it and report on it. None may be called with a lock that a background job takes. */
+ * hurry it and report on it. Only kv_space() may be called with a lock that a background job takes.
+ */
 #pragma once
 
 #include "kv/kv.h"

@@ -163,7 +163,7 @@ static bool hides_much_garbage(const struct kv *kv)
 {
     const struct stage *stage = &kv->active;
     int64_t dead_bytes = (int64_t)(vlog_end(kv->log) - stage->start - stage->value_delta);
-    uint64_t tolerated = max_u64(kv->value_bytes + kv->table_bytes, kv->super.segment_bytes);
+    uint64_t tolerated = max_u64(tree_live_bytes(kv), kv->super.segment_bytes);
     return stage->dropped_bytes >= kv->options.log_span_bytes ||
            dead_bytes >= (int64_t)(tolerated + stage_bytes(stage));
 }

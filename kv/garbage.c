@@ -105,6 +105,11 @@ vlog_addr tree_replay_addr(struct kv *kv)
     return addr;
 }
 
+uint64_t tree_live_bytes(const struct kv *kv)
+{
+    return kv->value_bytes + kv->table_bytes;
+}
+
 uint64_t tree_client_commits(struct kv *kv)
 {
     return kv->client_commits;

@@ -46,7 +46,8 @@ struct tree_parts {
 
 struct tree_parts tree_parts(struct kv *kv);
 vlog_addr tree_replay_addr(struct kv *kv);
-uint64_t tree_client_commits(struct kv *kv); /* since the open */
+uint64_t tree_live_bytes(const struct kv *kv); /* of values that are not dead, and of key tables */
+uint64_t tree_client_commits(struct kv *kv);   /* since the open */
 uint64_t tree_last_client_commit_ns(struct kv *kv);
 
 /* Asks for a flush of everything committed so far, without waiting for it. */

@@ -9,13 +9,15 @@
 /* Longer than the tree waits, so that its last flush is known before anything is copied. */
 #define IDLE_AFTER_NS (4 * SECOND_NS)
 #define LOCKED_OUT_NS (100 * MILLISECOND_NS)
+#define SHORTEST_PAUSE_NS (20 * MILLISECOND_NS)
 
 enum {
     VISITS_PER_FOLD = 16,
     BACKLOG_MAX_FILES = 32,     /* beyond which runs are folded though visits have to wait */
     FOLD_MIN_BYTES = 32 * 1024, /* more than a round of the collector's own commits leaves */
     FLUSH_AFTER_BYTES = 256 * 1024,
-    SETBACKS_MAX = 16, /* the wait doubles with each, from a millisecond */
+    TOLERATED_SEGMENTS = 8, /* of garbage beside busy clients, on top of twice what is live */
+    SETBACKS_MAX = 16,      /* the wait doubles with each, from a millisecond */
 };
 
 /* ---- Picking a step ---- */
@@ -147,9 +149,12 @@ static uint64_t ns_until_idle(struct gc *gc)
 static int choose_mode(struct gc *gc, bool busy, struct gc_mode *mode_out)
 {
     struct space_usage usage;
+    struct garbage_backlog backlog;
     int err = space_usage(gc->parts.space, &usage);
-    uint64_t garbage_bytes = gc->regions.garbage_bytes;
-    uint64_t live_bytes = less_or_zero(usage.used_bytes, garbage_bytes);
+    garbage_backlog(gc->kv, &backlog);
+
+    uint64_t garbage_bytes = gc->regions.garbage_bytes + backlog.bytes;
+    uint64_t tolerated = 2 * tree_live_bytes(gc->kv) + TOLERATED_SEGMENTS * gc->segment_bytes;
     uint64_t low_water = min_u64((usage.used_bytes + usage.free_bytes) / 8, 16 * gc->segment_bytes);
     bool short_of_room = usage.free_bytes < low_water;
 
@@ -158,18 +163,22 @@ static int choose_mode(struct gc *gc, bool busy, struct gc_mode *mode_out)
         .fold_min_bytes = FOLD_MIN_BYTES,
         .busy = busy,
         .short_of_room = busy && short_of_room,
-        .crowded = garbage_bytes > 2 * live_bytes + 8 * gc->segment_bytes,
+        .crowded = garbage_bytes > tolerated,
+        .outpaced = garbage_bytes > tolerated + TOLERATED_SEGMENTS * gc->segment_bytes,
     };
     return err;
 }
 
-/* Beside busy clients the collector takes a quarter of the time, or half if it is falling behind.
- */
-static uint64_t pause_after(const struct gc_mode *mode, uint64_t step_ns)
+/* Beside busy clients the collector takes a quarter of the time, half once garbage is crowding, and
+ * all if it grows even so. Short pauses are saved up: on a busy machine each would last far longer
+ * than was asked. */
+static uint64_t pause_after(struct gc *gc, const struct gc_mode *mode, uint64_t step_ns)
 {
-    if (!mode->busy || mode->short_of_room)
+    if (!mode->busy || mode->short_of_room || mode->outpaced)
         return 0;
-    return mode->crowded ? step_ns : 3 * step_ns;
+    uint64_t owed_ns = gc->pause_owed_ns + (mode->crowded ? step_ns : 3 * step_ns);
+    gc->pause_owed_ns = owed_ns < SHORTEST_PAUSE_NS ? owed_ns : 0;
+    return owed_ns - gc->pause_owed_ns;
 }
 
 /* Nothing else flushes the collector's own commits. Each round of them is far smaller than the one
@@ -208,7 +217,7 @@ static uint64_t work(struct gc *gc)
     if (result == GC_RESTING || gc->gains != gains)
         gc->setbacks = 0;
     if (result == GC_WORKED)
-        return pause_after(&mode, io_now_ns(gc->parts.io) - began_ns);
+        return pause_after(gc, &mode, io_now_ns(gc->parts.io) - began_ns);
     return mode.busy ? idle_in_ns : JOB_NEVER;
 }
 

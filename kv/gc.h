@@ -26,6 +26,7 @@ struct gc_mode {
     bool busy;               /* clients are at work */
     bool short_of_room;      /* time counts for more than bytes copied */
     bool crowded;            /* regions that are mostly dead get EFFORT_STEADY */
+    bool outpaced;           /* and yet the garbage grows */
 };
 
 struct survey {
@@ -91,7 +92,7 @@ struct gc {
     uint64_t gains;       /* counts, from 1, the times that room was freed */
     bool has_stepped, cannot_punch;
     bool may_leave_segment; /* once for each spell of client work, or it would never rest */
-    uint64_t client_commit_ns;
+    uint64_t client_commit_ns, pause_owed_ns;
 
     struct collection collection;
     struct {
