@@ -12,7 +12,7 @@
 #define SHORTEST_PAUSE_NS (20 * MILLISECOND_NS)
 
 enum {
-    VISITS_PER_FOLD = 16,
+    VISITS_AFTER_FAILED_FOLD = 16,
     BACKLOG_MAX_FILES = 32,     /* beyond which runs are folded though visits have to wait */
     FOLD_MIN_BYTES = 32 * 1024, /* more than a round of the collector's own commits leaves */
     FLUSH_AFTER_BYTES = 256 * 1024,
@@ -75,11 +75,16 @@ static bool readers_are_gone(struct gc *gc)
     return gc->readers == READERS_GONE;
 }
 
-/* Without clients the runs come to an end, and folding them all first spares needless copies. */
+/* Folding first spares needless punches and copies. Without clients the runs come to an end; with
+ * them, each run that is folded earns one visit. */
 static int fold_some(struct gc *gc, const struct gc_mode *mode)
 {
+    size_t runs = gc->fold.files.len / sizeof(uint64_t);
     int err = fold_step(gc);
-    gc->visits_owed = err || mode->busy ? VISITS_PER_FOLD : 0;
+    if (err)
+        gc->visits_owed = VISITS_AFTER_FAILED_FOLD;
+    else
+        gc->visits_owed = mode->busy ? (unsigned)max_u64(runs, 1) : 0;
     return err ? err : GC_WORKED;
 }
 
@@ -164,7 +169,7 @@ static int choose_mode(struct gc *gc, bool busy, struct gc_mode *mode_out)
         .busy = busy,
         .short_of_room = busy && short_of_room,
         .crowded = garbage_bytes > tolerated,
-        .outpaced = garbage_bytes > tolerated + TOLERATED_SEGMENTS * gc->segment_bytes,
+        .outpaced = busy && garbage_bytes > tolerated + TOLERATED_SEGMENTS * gc->segment_bytes,
     };
     return err;
 }

@@ -20,6 +20,7 @@ enum {
     UTMOST_WASTE_SHARE = 64,  /* the same, for a waiting writer */
     UNPUNCHED_SHARE = 32,     /* of the live bytes: left in short runs, to spare the host extents */
     CHEAP_COPY_SHARE = 32,    /* of the gain: so little to copy that it beats many punches */
+    HASTY_COPY_SHARE = 8,     /* the same, while clients outpace the collector */
     SMALL_PACK_SHARE = 5,     /* of a unit */
     SMALL_SEGMENT_SHARE = 256 /* of a segment */
 };
@@ -148,23 +149,29 @@ static bool is_remnant(const struct gc *gc, const struct survey *survey)
     return !survey->span.is_pack && survey->span.start % gc->segment_bytes;
 }
 
+/* Copying adds to the bytes written, so it must be cheap too, unless time counts for more. */
+static bool copying_beats_punching(const struct gc *gc, const struct survey *survey,
+                                   const struct gc_mode *mode, struct tally tally)
+{
+    uint64_t share = mode->outpaced ? HASTY_COPY_SHARE : CHEAP_COPY_SHARE;
+    bool is_faster = tally.punches * PUNCH_COST_BYTES > max_u64(survey->live_bytes, gc->unit_bytes);
+    return is_faster && (mode->short_of_room || survey->live_bytes < tally.bytes / share);
+}
+
 enum remedy survey_remedy(const struct gc *gc, const struct survey *survey,
                           const struct gc_mode *mode)
 {
     if (survey->finished && !survey->live_bytes)
         return REMEDY_DROP;
+
+    struct tally tally = tally_runs(gc, survey, IO_BLOCK, NULL);
+    if (survey->finished && copying_beats_punching(gc, survey, mode, tally))
+        return REMEDY_REPACK;
     if (mode->effort < EFFORT_STEADY)
         return REMEDY_PUNCH;
 
-    struct tally tally = tally_runs(gc, survey, IO_BLOCK, NULL);
     uint64_t waste = garbage_bytes(survey) - tally.bytes + survey->slack_bytes;
-    if (is_remnant(gc, survey) || waste_is_worth_a_repack(gc, survey, waste, mode->effort))
-        return REMEDY_REPACK;
-
-    bool copying_is_faster = tally.punches * PUNCH_COST_BYTES > survey->live_bytes &&
-                             tally.punches * PUNCH_COST_BYTES > gc->unit_bytes;
-    bool copying_is_cheap = survey->live_bytes < tally.bytes / CHEAP_COPY_SHARE;
-    return survey->finished && copying_is_faster && (mode->short_of_room || copying_is_cheap)
+    return is_remnant(gc, survey) || waste_is_worth_a_repack(gc, survey, waste, mode->effort)
                ? REMEDY_REPACK
                : REMEDY_PUNCH;
 }

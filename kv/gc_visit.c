@@ -8,7 +8,6 @@
 
 enum {
     PUNCHES_PER_STEP = 256,
-    BUSY_PUNCHES_PER_STEP = 64,
 };
 
 /* ---- Punching ---- */
@@ -39,8 +38,7 @@ static int punch_some(struct gc *gc)
 {
     struct visit *visit = &gc->visit;
     const struct vlog_range *runs = ranges_array(&visit->punches);
-    size_t count = min_u64(ranges_count(&visit->punches),
-                           visit->mode.busy ? BUSY_PUNCHES_PER_STEP : PUNCHES_PER_STEP);
+    size_t count = min_u64(ranges_count(&visit->punches), PUNCHES_PER_STEP);
     vlog_addr end = range_end(runs[count - 1]);
 
     int err = vlog_punch(gc->log, runs, count);
