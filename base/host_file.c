@@ -103,9 +103,18 @@ static int fill_holes(struct io_file *file, void *zeros, uint64_t from, uint64_t
     return err;
 }
 
+/* Finding out by trial would fill the host to its last block each time. */
+static bool host_lacks_room(struct io *io, uint64_t bytes)
+{
+    struct io_host_space host;
+    return bytes && !io_host_space(io, &host) && host.total_bytes && host.available_bytes < bytes;
+}
+
 static int allocate_by_writing(struct io_file *file, uint64_t offset, uint64_t end,
                                uint64_t size_bytes)
 {
+    if (host_lacks_room(file->io, end - min_u64(end, max_u64(offset, size_bytes))))
+        return -ENOSPC;
     void *zeros = io_alloc(ZEROS_BYTES);
     if (!zeros)
         return -ENOMEM;
