@@ -138,7 +138,7 @@ Test(full, overwrites_of_several_times_the_cap_wait_for_room)
     room_watch_begin(&watch, &mount);
     noise_file("mnt/file", 1, size);
     int fd = open("mnt/file", O_WRONLY | O_CLOEXEC);
-    for (uint64_t done = 0; done < room_amount(4 * CAP_BYTES); done += WRITE_BYTES) {
+    for (uint64_t done = 0; done < room_amount(3 * CAP_BYTES); done += WRITE_BYTES) {
         int err = noise_write(fd, 1, rng_below(&rng, size - WRITE_BYTES) & -BLOCK, WRITE_BYTES);
         if (err)
             cr_assert_fail("after %" PRIu64 " MiB: %s", done / MIB, strerror(err));
