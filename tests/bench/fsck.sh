@@ -3,40 +3,12 @@
 # Times fsck.shalefs beside e2fsck on the same tree, and a mount after kill -9 under load.
 # It works in $TMPDIR (by default /var/tmp), and needs about 5 GiB there for a million files.
 set -euo pipefail
+# shellcheck source=tests/bench/common.sh
+source "$(dirname "$0")/common.sh"
 
-build=$(realpath "${1:?usage: $0 BUILD_DIR [FILE_COUNT...]}")
+enter_work_dir "${1:?usage: $0 BUILD_DIR [FILE_COUNT...]}"
 shift
 (($#)) || set -- 100000 1000000
-PATH=$build:$build/bench:$PATH:/usr/sbin:/sbin
-
-work=$(mktemp -d "${TMPDIR:-/var/tmp}/shalefs-bench.XXXXXX")
-cd "$work"
-daemon=
-
-clean_up() {
-    if [[ $daemon ]]; then
-        kill -KILL "$daemon" || true
-    fi
-    fusermount3 -quz "$work/mnt" || true
-    rm -rf --one-file-system "$work"
-}
-trap clean_up EXIT
-
-# In front, so that it can be killed by its id.
-start_daemon() {
-    shalefs mount -f store mnt &
-    daemon=$!
-    until mountpoint -q mnt; do
-        kill -0 "$daemon"
-        sleep 0.05
-    done
-}
-
-stop_daemon() {
-    shalefs umount mnt
-    wait "$daemon"
-    daemon=
-}
 
 # Prints the seconds and the peak MiB of a command, as two cells.
 measure() {
@@ -61,7 +33,7 @@ make_trees() {
     local count=$1
 
     mkfs.shalefs store >/dev/null
-    start_daemon
+    start_daemon defaults
     populate mnt/tree "$count"
     mke2fs -q -t ext4 -b 4096 -N $((count + count / 10 + 100)) -d mnt ext4.img \
         $((count * 3 + 65536))k >/dev/null
@@ -71,7 +43,7 @@ make_trees() {
 kill_under_load() {
     local writer
 
-    start_daemon
+    start_daemon defaults
     populate mnt/more 100000000 2>/dev/null &
     writer=$!
     sleep 5
@@ -81,7 +53,6 @@ kill_under_load() {
     shalefs umount mnt 2>/dev/null || ! mountpoint -q mnt
 }
 
-mkdir mnt
 echo '| Files | fsck.shalefs, s | MiB | with --data, s | MiB | e2fsck -fn, s | MiB |' \
     'mount after kill -9, s |'
 echo '|--:|--:|--:|--:|--:|--:|--:|--:|'
