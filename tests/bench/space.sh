@@ -58,6 +58,7 @@ remount() {
 }
 
 store_bytes() { peak store true; }
+pack_bytes() { find store -name 'pack-*' -printf '%s\n' | awk '{ n += $1 } END { print n + 0 }'; }
 
 # All that the daemon's threads sent to the device, or made dirty in the host's own metadata.
 daemon_written() { awk '$1 == "write_bytes:" { print $2 }' "/proc/$daemon/io"; }
@@ -221,6 +222,7 @@ case_copied() {
     freed=$((freed - $(store_bytes)))
     report "Bytes written to free files of 64 to 256 KiB" \
         "$(share "$written" "$freed" 2) of $(mib "$freed")" "under 1%" $((100 * written < freed))
+    report "  copied into packs" "$(mib "$(pack_bytes)")"
     fileset check "${files[@]}" >/dev/null
     end_store
 }
