@@ -63,7 +63,7 @@ _require_scsi_debug() {
 # In a container, root may be unable to raise a hard limit again. The soft one has the same effect.
 ulimit() {
     [[ $1 != -f ]] || set -- -S "$@"
-    builtin ulimit "$@"
+    builtin ulimit "$@" || _notrun "the machine refuses ulimit $*"
 }
 
 # Where it can, check starts each test as `systemd-run --quiet --unit NAME --scope COMMAND...`.
