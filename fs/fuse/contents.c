@@ -51,12 +51,19 @@ static void reply_written(fuse_req_t req, ssize_t written)
         fuse_reply_write(req, (size_t)written);
 }
 
+static ssize_t write_some(struct server *server, uint64_t ino, struct slice bytes, uint64_t offset)
+{
+    ssize_t written = fs_write(server->fs, ino, bytes, offset, 0);
+
+    return room_may_come(server, written) ? fs_write(server->fs, ino, bytes, offset, 0) : written;
+}
+
 /* The kernel takes a short write of its own pages for a whole one, so it gets all or an error. */
-static ssize_t write_whole(struct fs *fs, uint64_t ino, struct slice bytes, uint64_t offset)
+static ssize_t write_whole(struct server *server, uint64_t ino, struct slice bytes, uint64_t offset)
 {
     for (size_t done = 0; done < bytes.len;) {
         struct slice rest = slice_of(bytes.data + done, bytes.len - done);
-        ssize_t written = fs_write(fs, ino, rest, offset + done, 0);
+        ssize_t written = write_some(server, ino, rest, offset + done);
         if (written <= 0)
             return written ? written : -EIO;
         done += (size_t)written;
@@ -78,7 +85,7 @@ static void write_back(fuse_req_t req, uint64_t ino, struct slice bytes, uint64_
     server->writeback_begun_bytes += bytes.len;
     expect_work(server, bytes.len);
     uint64_t allocated_before = allocated_bytes(server->fs, ino);
-    ssize_t written = write_whole(server->fs, ino, bytes, offset);
+    ssize_t written = write_whole(server, ino, bytes, offset);
     if (written < 0) {
         writers_note_refusal(server, ino, (int)written);
         pages_mark_stale(server, ino);
@@ -94,7 +101,7 @@ static void write_through(fuse_req_t req, uint64_t ino, struct slice bytes, uint
 {
     expect_work(server_of(req), bytes.len);
     int err = crew_self()->kill_suid ? privileges_drop(req, ino) : 0;
-    ssize_t written = err ? err : fs_write(fs_of(req), ino, bytes, offset, 0);
+    ssize_t written = err ? err : write_some(server_of(req), ino, bytes, offset);
     if (direct && written > 0)
         pages_drop_overwritten(server_of(req), ino, offset, (size_t)written);
     reply_written(req, written);
@@ -128,6 +135,8 @@ static void on_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset,
     int err = drop_unless_root(req, ino);
     if (!err)
         err = fs_fallocate(fs_of(req), ino, mode, (uint64_t)offset, (uint64_t)len);
+    if (room_may_come(server_of(req), err))
+        err = fs_fallocate(fs_of(req), ino, mode, (uint64_t)offset, (uint64_t)len);
     reply_status(req, honour_sync(server_of(req), err));
 }
 
@@ -147,6 +156,8 @@ static void on_copy_file_range(fuse_req_t req, fuse_ino_t from, off_t from_offse
     expect_work(server_of(req), len);
     int err = drop_unless_root(req, to);
     ssize_t copied = err ? err : fs_copy_range(fs_of(req), &copy);
+    if (!err && room_may_come(server_of(req), copied))
+        copied = fs_copy_range(fs_of(req), &copy);
     if (copied > 0)
         err = honour_sync(server_of(req), 0);
     reply_written(req, err ? err : copied);

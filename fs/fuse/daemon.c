@@ -154,6 +154,7 @@ int daemon_run(const struct daemon_config *config, struct why *why)
     struct daemon daemon = {
         .server = {.config = config,
                    .stale.lock = PTHREAD_MUTEX_INITIALIZER,
+                   .stale.dropping = PTHREAD_MUTEX_INITIALIZER,
                    .writers.lock = PTHREAD_MUTEX_INITIALIZER,
                    .scrub.lock = PTHREAD_MUTEX_INITIALIZER},
     };

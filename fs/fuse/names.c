@@ -70,7 +70,10 @@ static void make_node(fuse_req_t req, fuse_ino_t dir, const char *name, struct f
     node.uid = caller->uid;
     node.gid = caller->gid;
     node.umask = caller->umask;
-    reply_new_entry(req, fs_create(fs_of(req), dir, slice_of_text(name), &node, &attr), &attr);
+    int err = fs_create(fs_of(req), dir, slice_of_text(name), &node, &attr);
+    if (room_may_come(server_of(req), err))
+        err = fs_create(fs_of(req), dir, slice_of_text(name), &node, &attr);
+    reply_new_entry(req, err, &attr);
 }
 
 static void on_mknod(fuse_req_t req, fuse_ino_t dir, const char *name, mode_t mode, dev_t rdev)
@@ -92,11 +95,22 @@ static void on_symlink(fuse_req_t req, const char *target, fuse_ino_t dir, const
 static void on_link(fuse_req_t req, fuse_ino_t ino, fuse_ino_t dir, const char *name)
 {
     struct fs_attr attr;
-    reply_new_entry(req, fs_link(fs_of(req), ino, dir, slice_of_text(name), &attr), &attr);
+
+    int err = fs_link(fs_of(req), ino, dir, slice_of_text(name), &attr);
+    if (room_may_come(server_of(req), err))
+        err = fs_link(fs_of(req), ino, dir, slice_of_text(name), &attr);
+    reply_new_entry(req, err, &attr);
+}
+
+static void expect_forget(struct server *server)
+{
+    pages_finish_drops(server);
+    server->removed_a_name = true;
 }
 
 static void on_unlink(fuse_req_t req, fuse_ino_t dir, const char *name)
 {
+    expect_forget(server_of(req));
     reply_changed(req, fs_unlink(fs_of(req), dir, slice_of_text(name)));
 }
 
@@ -117,6 +131,7 @@ static void on_rename(fuse_req_t req, fuse_ino_t from_dir, const char *from_name
         .uid = fuse_req_ctx(req)->uid,
         .gid = fuse_req_ctx(req)->gid,
     };
+    expect_forget(server_of(req));
     reply_changed(req, fs_rename(fs_of(req), &rename));
 }
 

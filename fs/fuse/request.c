@@ -2,6 +2,7 @@
  * flags of others, so those are read in the kernel's own format. */
 #include <sys/sysmacros.h>
 #include <sys/uio.h>
+#include <unistd.h>
 
 #include "fs/fuse/server.h"
 
@@ -31,6 +32,18 @@ int honour_sync(const struct server *server, int err)
 int honour_dirsync(const struct server *server, int err)
 {
     return !err && server->config->options.dirsync ? fs_sync(server->fs) : honour_sync(server, err);
+}
+
+bool room_may_come(struct server *server, ssize_t result)
+{
+    enum { FORGET_US = 50000 };
+
+    if (result != -ENOSPC || !server->removed_a_name)
+        return false;
+    io_will_block(server->io);
+    usleep(FORGET_US);
+    server->removed_a_name = false;
+    return true;
 }
 
 /* Returns whether the kernel took it. */
@@ -69,7 +82,7 @@ static struct fuse_attr wire_attr(const struct fs_attr *attr)
     };
 }
 
-static void serve_tmpfile(const struct server *server, const struct fuse_in_header *request)
+static void serve_tmpfile(struct server *server, const struct fuse_in_header *request)
 {
     const struct fuse_create_in *create = (const void *)(request + 1);
     struct fs_new_node node = {
@@ -81,6 +94,8 @@ static void serve_tmpfile(const struct server *server, const struct fuse_in_head
     struct fs_attr attr;
 
     int err = fs_create_unnamed(server->fs, request->nodeid, &node, &attr);
+    if (room_may_come(server, err))
+        err = fs_create_unnamed(server->fs, request->nodeid, &node, &attr);
     if (err) {
         reply(server, request, err, NULL, 0);
         return;

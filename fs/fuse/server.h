@@ -48,11 +48,14 @@ struct server {
     struct {
         pthread_mutex_t lock;
         struct buf inodes; /* uint64_t each: the kernel holds pages of them that were refused */
+        pthread_mutex_t dropping;
+        atomic_size_t undropped; /* marked, or being dropped */
     } stale;
     atomic_uint_least64_t writeback_begun_bytes, writeback_ended_bytes;
 
     atomic_uint cached_read_expiry_s[READER_SLOTS]; /* by inode; files may share a slot */
     atomic_uint direct_writes_waiting;
+    atomic_bool removed_a_name; /* since room_may_come() last waited */
 
     struct {
         pthread_mutex_t lock;
@@ -136,6 +139,10 @@ static inline struct buf scratch_buf(void)
 int honour_sync(const struct server *server, int err);
 int honour_dirsync(const struct server *server, int err);
 
+/* A deleted file is freed by its FORGET, which later requests may overtake. So after -ENOSPC this
+ * waits a moment if a name was removed, and says whether to try again. */
+bool room_may_come(struct server *server, ssize_t result);
+
 /* ---- pages.c ---- */
 
 /* Has the kernel write the file's dirty pages from `offset` on, and drop the clean ones. */
@@ -147,6 +154,10 @@ void pages_bring_in_all(struct server *server);
 /* Any thread may mark a file; the main thread drops its pages. */
 void pages_mark_stale(struct server *server, uint64_t ino);
 void pages_drop_stale(struct server *server);
+
+/* For a request that removes a name. A drop holds its inode in the kernel, which would put off the
+ * FORGET that frees the file, just when the store is full. */
+void pages_finish_drops(struct server *server);
 
 /* The first comes before a read that fills the cache, the second after a write that bypassed it. */
 void pages_note_cached_read(struct server *server, uint64_t ino);

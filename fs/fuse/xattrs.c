@@ -46,6 +46,8 @@ static void on_setxattr(fuse_req_t req, fuse_ino_t ino, const char *name, const 
                         size_t len, int flags)
 {
     int err = set_xattr(req, ino, name, slice_of(value, len), flags);
+    if (room_may_come(server_of(req), err))
+        err = set_xattr(req, ino, name, slice_of(value, len), flags);
     reply_status(req, honour_sync(server_of(req), err));
 }
 

@@ -229,6 +229,24 @@ Test(contents, a_writer_that_never_syncs_hears_that_the_store_is_full)
     }
 }
 
+/* The more pages the kernel holds of the file, the longer it could keep the file alive. */
+Test(contents, deleting_the_file_that_filled_the_store_makes_room_at_once, .disabled = SANITIZED)
+{
+    struct mounted mount = mounted_new("--size 256M", "");
+
+    for (int round = 0; round < 2; round++) {
+        int fd = open_with_noise("mnt/file", 0);
+        for (size_t i = 0; i < 256 * MIB / BLOCK && write(fd, noise(), BLOCK) > 0;)
+            i++;
+        FAILS(fsync(fd), ENOSPC);
+        close(fd);
+        OK(unlink("mnt/file"));
+        OK(mkdir("mnt/dir", 0755));
+        OK(rmdir("mnt/dir"));
+    }
+    mounted_finish(&mount);
+}
+
 /* ---- Flags of open ---- */
 
 static void mix_kinds_of_access(void)
