@@ -152,7 +152,7 @@ Test(limits, a_huge_file_is_cut_at_once_and_freed_later)
 
 static void fill_xattrs(void)
 {
-    char prefix[16];
+    char prefix[32];
 
     make_file("large", "");
     OK(setxattr("large", "user.a", noise(), XATTR_BYTES, 0));
