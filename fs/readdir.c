@@ -73,16 +73,24 @@ static int offer_slots(struct listing *listing, uint64_t dir, uint64_t first, ui
     return more;
 }
 
+/* A position short of the end should yield entries, as on ext4, even if no listing gave it out. */
+static bool is_made_up(const struct inode *dir, uint64_t cookie)
+{
+    return cookie % FS_SLOT_END > dir->next_slot && cookie < encode_stop(dir->next_slot);
+}
+
 static int list(struct listing *listing, const struct inode *dir, uint64_t cookie)
 {
     struct dentry dot = {slice_of_text("."), SLOT_OF_DOT, dir->ino, S_IFDIR};
     struct dentry dot_dot = {slice_of_text(".."), SLOT_OF_DOT_DOT, dir->parent, S_IFDIR};
-    uint64_t slot = cookie % FS_SLOT_END;
 
     if (!S_ISDIR(dir->mode))
         return -ENOTDIR;
     if (!dir->nlink)
         return -ENOENT;
+    if (is_made_up(dir, cookie))
+        cookie = 0;
+    uint64_t slot = cookie % FS_SLOT_END;
     listing->stop_bits = cookie > slot ? cookie - slot : encode_stop(dir->next_slot);
     if ((slot <= SLOT_OF_DOT && !offer(listing, &dot)) ||
         (slot <= SLOT_OF_DOT_DOT && !offer(listing, &dot_dot)))

@@ -53,6 +53,30 @@ Test(names, rename_can_refuse_exchange_and_leave_a_whiteout)
     in_both_modes("", rename_in_every_way, check_renamed);
 }
 
+static void make_entries(void)
+{
+    sh_ok("touch {1..100}");
+}
+
+static void seek_anywhere(void)
+{
+    DIR *dir = opendir(".");
+    long last = 0;
+
+    for (long at = 0; readdir(dir); at = telldir(dir))
+        last = at;
+    for (long at = last; at; at /= 3) {
+        seekdir(dir, at);
+        cr_assert_not_null(readdir(dir), "nothing at %lx", at);
+    }
+    closedir(dir);
+}
+
+Test(names, any_position_before_the_last_entry_yields_one)
+{
+    in_both_modes("", make_entries, seek_anywhere);
+}
+
 static int give_name(int fd, const char *name)
 {
     return linkat(AT_FDCWD, path_of(fd), AT_FDCWD, name, AT_SYMLINK_FOLLOW);
