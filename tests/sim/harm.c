@@ -9,7 +9,7 @@
 #include "tests/model/scan.h"
 #include "tests/sim/checks.h"
 
-enum { MOST_FILES = 128, FLIPS_PER_FILE = 12 };
+enum { MOST_FILES = 128, FLIPS_PER_FILE = 12, MOST_CUTS = 256 };
 
 struct harm {
     enum { FLIP, CUT, DELETE } kind;
@@ -168,7 +168,7 @@ static bool harm_file(struct trial *trial, const char *name)
     return ok;
 }
 
-bool scenario_harm(struct trial *trial)
+static bool harm_each_file(struct trial *trial, bool (*harm)(struct trial *trial, const char *name))
 {
     struct file_list files = {0};
     trial->rig.picker.max_data_bytes = 256 * KIB;
@@ -179,7 +179,73 @@ bool scenario_harm(struct trial *trial)
     if (io_list(trial->rig.io, add_file, &files))
         return FAILED(&trial->rig.why, "the store has too many files");
     for (size_t i = 0; i < files.count; i++)
-        if (!harm_file(trial, files.names[i]))
+        if (!harm(trial, files.names[i]))
             return false;
     return true;
+}
+
+bool scenario_harm(struct trial *trial)
+{
+    return harm_each_file(trial, harm_file);
+}
+
+/* ---- Power cuts during a repair ---- */
+
+struct cuts {
+    struct rig *rig;
+    struct simdisk *images[MOST_CUTS];
+    size_t count;
+};
+
+static void take_cut(void *context)
+{
+    struct cuts *cuts = context;
+    if (cuts->count < MOST_CUTS)
+        cuts->images[cuts->count++] =
+            simdisk_crash(cuts->rig->disk, rng_next(&cuts->rig->picker.rng));
+}
+
+/* Takes the image over. */
+static bool repair_resumes(struct simdisk *image, const struct model *outcome, struct why *why)
+{
+    struct fsck_result result;
+    struct rig rig;
+    rig_init(&rig, image, 1);
+    bool ok = !run_fsck(&rig, FSCK_REPAIR, &result) && is_sound(&rig, outcome, true);
+    if (!ok)
+        *why = rig.why;
+    rig_free(&rig);
+    return ok;
+}
+
+static bool cut_repair_of_table(struct trial *trial, const char *name)
+{
+    enum { IN_FIRST_BLOCK = 1600 }; /* of keys, which follows the table's header */
+    struct fsck_result result;
+    struct rig rig;
+    struct cuts cuts = {.rig = &rig};
+
+    if (!strstr(name, ".table"))
+        return true;
+    set_up_harmed(trial, &(struct harm){FLIP, name, IN_FIRST_BLOCK}, &rig);
+    simdisk_on_change(rig.disk, take_cut, &cuts);
+    bool ok = !run_fsck(&rig, FSCK_REPAIR, &result);
+    simdisk_on_change(rig.disk, NULL, NULL);
+    ok = ok && rig_open(&rig);
+    for (size_t i = 0; i < cuts.count; i++) {
+        if (ok)
+            ok = repair_resumes(cuts.images[i], rig.model, &rig.why);
+        else
+            simdisk_free(cuts.images[i]);
+    }
+    if (!ok)
+        why_set(&trial->rig.why, 0, "with the repair of %s cut short: %s", name, rig.why.text);
+    trial->judged += cuts.count;
+    rig_free(&rig);
+    return ok;
+}
+
+bool scenario_cut_repair(struct trial *trial)
+{
+    return harm_each_file(trial, cut_repair_of_table);
 }

@@ -27,7 +27,7 @@ static const struct {
                            scenario_collection,
                            {.checks_space = true, .no_punch = true}},
     [IO_SYNC_FREED] = {"freed", scenario_collection, {.checks_space = true}},
-    [IO_SYNC_REPAIR] = {"repair", scenario_harm, {0}},
+    [IO_SYNC_REPAIR] = {"repair", scenario_cut_repair, {0}},
 };
 
 static bool is_missed(enum io_sync_site site, uint64_t seed)
