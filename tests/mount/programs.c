@@ -211,10 +211,11 @@ Test(programs, overlayfs_takes_it_as_an_upper_layer)
 
 static void fill_image(void)
 {
-    sh_ok("truncate -s 64M image; mkfs.ext4 -q -b 4096 image; mount -o loop image ../ext4\n"
-          "cp -r \"$SOURCE\"/base ../ext4; head -c 20M <(yes) > ../ext4/big; sync -f ../ext4\n"
-          "full=$(sync image; stat -c %%b image); rm ../ext4/big; sync -f ../ext4; fstrim ../ext4\n"
-          "test $(stat -c %%b image) -lt $((full - 30000))" UNMOUNT_IMAGE);
+    sh_ok(
+        "truncate -s 64M image; mkfs.ext4 -q -b 4096 image; mount -o loop image ../ext4\n"
+        "cp -r \"$SOURCE\"/base ../ext4; head -c 20M <(yes) > ../ext4/big; sync -f ../ext4\n"
+        "full=$(sync image; stat -c %%b image); rm ../ext4/big; sync -f ../ext4; fstrim ../ext4\n"
+        "until test $(stat -c %%b image) -lt $((full - 30000)); do sleep 0.1; done" UNMOUNT_IMAGE);
 }
 
 static void check_image(void)

@@ -105,9 +105,10 @@ Test(requests, requests_that_do_not_block_need_no_second_thread)
 {
     struct mounted mount = mounted_new("", "");
 
-    struct outcome threads = sh_ok("stat -f $(printf 'mnt %%.0s' {1..500}) > /dev/null\n"
-                                   "cat /proc/%d/task/*/comm | grep -c shalefs-fuse",
-                                   mount.daemon);
+    struct outcome threads =
+        sh_ok("stat --cached=never $(printf 'mnt %%.0s' {1..500}) > /dev/null\n"
+              "cat /proc/%d/task/*/comm | grep -c shalefs-fuse",
+              mount.daemon);
     cr_assert_str_eq(threads.out, "1\n");
     mounted_finish(&mount);
 }
