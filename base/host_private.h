@@ -36,6 +36,7 @@ struct host_fd_cache {
 
 /* Each serves one io_run() at a time. */
 struct host_ring_pool {
+    atomic_uint runs; /* calls of io_run() under way; needs no lock */
     pthread_mutex_t lock;
     struct host_ring *idle;
     unsigned count;

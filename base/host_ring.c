@@ -2,12 +2,14 @@
  * take or finish falls to plain calls. No request is given up while the kernel may still use its
  * buffer. */
 #include <liburing.h>
+#include <sched.h>
 #include <stdlib.h>
 
 #include "base/host_private.h"
 
 /* The completion queue is twice the depth, so it cannot overflow. */
 enum { RING_DEPTH = 128, MOST_POOLED_RINGS = 16, MOST_BYTES_AT_ONCE = GIB };
+enum { POLLED_READ_BYTES = 16 * KIB, POLL_NS = 200000 };
 
 struct host_ring {
     struct io_uring uring;
@@ -141,6 +143,22 @@ static void return_ring(struct host_ring_pool *pool, struct host_ring *ring)
     pthread_mutex_unlock(&pool->lock);
 }
 
+/* Falling asleep and being woken takes as long as a fast device does, so a thread that has the
+ * device to itself watches for a small read to end. */
+static void ring_poll(struct host *host, struct host_ring *ring)
+{
+    uint64_t give_up_ns = io_now_ns(&host->io) + POLL_NS;
+
+    while (!io_uring_cq_ready(&ring->uring) && host->pool.runs == 1 &&
+           io_now_ns(&host->io) < give_up_ns)
+        sched_yield();
+}
+
+static bool is_small_read(const struct io_request *requests, size_t count)
+{
+    return count == 1 && !requests->is_write && requests->len <= POLLED_READ_BYTES;
+}
+
 static void run_together(struct host *host, struct host_ring *ring, struct io_request *requests,
                          size_t count)
 {
@@ -152,7 +170,10 @@ static void run_together(struct host *host, struct host_ring *ring, struct io_re
             queued++;
         }
     }
-    for (unsigned left = ring_submit(host, ring, queued); left; left -= ring_reap(ring))
+    unsigned left = ring_submit(host, ring, queued);
+    if (left && is_small_read(requests, count))
+        ring_poll(host, ring);
+    for (; left; left -= ring_reap(ring))
         ring_await(ring, left);
     for (size_t i = 0; i < count; i++)
         host_end_transfer(&requests[i]);
@@ -161,7 +182,9 @@ static void run_together(struct host *host, struct host_ring *ring, struct io_re
 void host_run(struct io *io, struct io_request *requests, size_t count)
 {
     struct host *host = host_of(io);
-    struct host_ring *ring = count > 1 ? borrow_ring(host) : NULL;
+    bool is_alone = ++host->pool.runs == 1;
+    bool wants_ring = count > 1 || (is_alone && is_small_read(requests, count));
+    struct host_ring *ring = wants_ring ? borrow_ring(host) : NULL;
     /* Each request may pin a descriptor of its own. */
     size_t most = min_u64(RING_DEPTH, host->fds.limit);
     size_t at = 0;
@@ -175,6 +198,7 @@ void host_run(struct io *io, struct io_request *requests, size_t count)
         host_transfer(&requests[at]);
     if (ring)
         return_ring(&host->pool, ring);
+    host->pool.runs--;
 }
 
 /* ---- In the background ---- */

@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 
 #include "base/io_ops.h"
 
@@ -85,6 +86,19 @@ struct timespec io_wall_time(struct io *io)
 int io_random(struct io *io, void *bytes, size_t len)
 {
     return io->ops->random(io, bytes, len);
+}
+
+void *io_alloc_contiguous(size_t len)
+{
+    const size_t huge_page = 2 * MIB;
+
+    if (len < huge_page / 2)
+        return io_alloc(len);
+    len = align_up(len, huge_page);
+    void *bytes = aligned_alloc(huge_page, len);
+    if (bytes)
+        (void)madvise(bytes, len, MADV_HUGEPAGE); /* small pages only cost speed */
+    return bytes;
 }
 
 void *io_alloc(size_t len)

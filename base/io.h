@@ -46,6 +46,10 @@ int io_random(struct io *io, void *bytes, size_t len);
 /* Memory for reads and writes, or NULL. Release it with free(). */
 void *io_alloc(size_t len);
 
+/* Likewise, for a large buffer that is used again and again. It asks for huge pages, since a device
+ * moves one piece of memory much faster than hundreds, and so may take up to 2 MiB more. */
+void *io_alloc_contiguous(size_t len);
+
 /* ---- The directory ---- */
 
 struct io_stat {

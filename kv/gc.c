@@ -174,12 +174,24 @@ static int choose_mode(struct gc *gc, bool busy, struct gc_mode *mode_out)
     return err;
 }
 
+/* Since the last call. A punch holds up the reads of its file, so readers count as clients too.
+ * The reads of a repack cannot be told from theirs. */
+static bool clients_have_read(struct gc *gc)
+{
+    struct vlog_stats before = gc->log_stats;
+
+    vlog_stats(gc->log, &gc->log_stats);
+    return gc->log_stats.read_bytes != before.read_bytes &&
+           gc->log_stats.repacked_bytes == before.repacked_bytes;
+}
+
 /* Beside busy clients the collector takes a quarter of the time, half once garbage is crowding, and
  * all if it grows even so. Short pauses are saved up: on a busy machine each would last far longer
  * than was asked. */
 static uint64_t pause_after(struct gc *gc, const struct gc_mode *mode, uint64_t step_ns)
 {
-    if (!mode->busy || mode->short_of_room || mode->outpaced)
+    bool has_readers = clients_have_read(gc);
+    if ((!mode->busy && !has_readers) || mode->short_of_room || mode->outpaced)
         return 0;
     uint64_t owed_ns = gc->pause_owed_ns + (mode->crowded ? step_ns : 3 * step_ns);
     gc->pause_owed_ns = owed_ns < SHORTEST_PAUSE_NS ? owed_ns : 0;

@@ -132,11 +132,25 @@ static int sync_files(struct vlog *log, const struct segment *first, const struc
     return err;
 }
 
+/* A run of small syncs is likely to go on, and is then worth preparing for. */
+static void expect_syncs(struct vlog *log)
+{
+    enum { SMALL_SYNC_BYTES = 128 * KIB, RUN = 16 };
+
+    if (log->sealed_end - log->synced_end > SMALL_SYNC_BYTES)
+        log->small_syncs = 0;
+    else if (log->small_syncs < RUN)
+        log->small_syncs++;
+    else
+        segments_prime(&log->segments, log->end);
+}
+
 /* Makes all that was appended durable, letting go of the append lock meanwhile. */
 static int lead_sync(struct vlog *log)
 {
     struct flight_group *sealed = seal(log);
     vlog_addr end = log->sealed_end;
+    expect_syncs(log);
     segments_release(&log->segments, log->synced_end);
     const struct segment *first = log->segments.oldest;
     const struct segment *last = first;

@@ -95,7 +95,7 @@ int flight_prepare(struct flight *flight)
     if (flight->error)
         err = -EROFS;
     if (!err && !group->bytes) {
-        group->bytes = io_alloc(flight->group_bytes);
+        group->bytes = io_alloc_contiguous(flight->group_bytes);
         err = group->bytes ? 0 : -ENOMEM;
     }
     pthread_mutex_unlock(&flight->lock);

@@ -28,6 +28,7 @@ struct vlog {
     vlog_addr synced_end;    /* the end of the last durable group, or 0 */
     vlog_addr unvouched_end; /* past the last entry if no group vouches for it, or else 0 */
     bool is_syncing;
+    unsigned small_syncs; /* in a row */
     pthread_cond_t sync_ended;
 
     struct {

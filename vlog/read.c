@@ -42,9 +42,7 @@ static void run_requests(struct plan *plan, uint8_t *bounce)
         }
     }
     struct io_request *first = plan->requests;
-    if (plan->request_count == 1)
-        first->result = io_read(first->file, first->bytes, first->len, first->offset);
-    else
+    if (plan->request_count)
         (void)io_run(plan->log->config.io, first, plan->request_count); /* each has its result */
 }
 

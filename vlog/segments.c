@@ -11,6 +11,7 @@
 
 #define FIRST_STEP_BYTES (64 * KIB)
 #define LAST_STEP_BYTES (8 * MIB)
+#define PRIME_BYTES MIB
 
 static int make_or_grow(struct segments *segments, struct segment *segment, const char *name,
                         uint64_t size_bytes, enum space_class class)
@@ -84,6 +85,8 @@ static int take_spare(struct segments *segments, struct segment *segment, const 
             err = io_rename(io, scratch_name(i), name);
         segments->has_spare[i] = err != 0;
         segment->secured = segment->start + spare_bytes(segments);
+        if (!err)
+            segment->primed = segment->start + segments->config->segment_bytes;
         return err;
     }
     return -ENOENT;
@@ -108,6 +111,24 @@ static int make_file(struct segments *segments, struct segment *segment, const c
     return 0;
 }
 
+void segments_prime(struct segments *segments, vlog_addr used_end)
+{
+    struct segment *open = segments->open;
+    uint64_t stretch = min_u64(PRIME_BYTES, segments->config->segment_bytes / 8);
+    if (!open || open->primed >= used_end + stretch / 8)
+        return;
+    vlog_addr from = max_u64(open->primed, used_end);
+    size_t len = min_u64(stretch, less_or_zero(open->secured, from));
+    void *zeros = len ? io_alloc(len) : NULL;
+    if (!zeros)
+        return;
+    memset(zeros, 0, len);
+    /* A failed write is final, so the sync that follows reports it. */
+    if (io_write(open->file, zeros, len, from - open->start) == 0)
+        open->primed = from + len;
+    free(zeros);
+}
+
 static void trim(struct segments *segments, vlog_addr end)
 {
     struct segment *open = segments->open;
@@ -116,6 +137,7 @@ static void trim(struct segments *segments, vlog_addr end)
     /* A failure only leaves room that GC will find. */
     (void)space_trim(segments->config->space, open->file, end - open->start);
     open->secured = end;
+    open->primed = min_u64(open->primed, end);
 }
 
 static void leave(struct segments *segments, vlog_addr used_end)

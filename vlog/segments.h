@@ -8,6 +8,7 @@ struct segment {
     struct io_file *file;
     vlog_addr start;
     vlog_addr secured; /* the host has room up to here */
+    vlog_addr primed;  /* the host's blocks have been written before, up to here */
     vlog_addr end;     /* of its last group, once it is left */
     struct segment *next;
 };
@@ -30,6 +31,11 @@ int segments_secure(struct segments *segments, vlog_addr end, enum space_class c
  * leave the one that was open. */
 int segments_start(struct segments *segments, vlog_addr used_end, uint64_t bytes,
                    enum space_class class);
+
+/* Writes zeros over a stretch of the open segment from `used_end` on, unless that was written
+ * before. A first write to a block changes the host's own metadata, and the sync after it waits
+ * for the host's journal; this pays that price once for many small syncs. No group may be open. */
+void segments_prime(struct segments *segments, vlog_addr used_end);
 
 /* Leaves the open segment, if any, and gives back its room past `used_end`. */
 void segments_leave(struct segments *segments, vlog_addr used_end);

@@ -67,7 +67,7 @@ static int spawn(struct crew *crew)
     if (!member)
         return -ENOMEM;
     member->worker = (struct worker){.server = crew->server};
-    member->worker.scratch = io_alloc(REQUEST_MAX_BYTES);
+    member->worker.scratch = io_alloc_contiguous(REQUEST_MAX_BYTES);
     member->inbox = io_alloc(INBOX_BYTES);
 
     int err = member->inbox && member->worker.scratch ? 0 : -ENOMEM;
