@@ -13,7 +13,7 @@
 #include "fs/fuse/server.h"
 
 enum {
-    POLL_NS = 50000,
+    POLL_NS = 150000, /* a client that slept through a read takes this long to wake */
     MISSES_MAX = 9,
     THREADS_MAX = 32, /* besides those that wait on the kernel */
     HEADERS_BYTES = sizeof(struct fuse_in_header) + sizeof(struct fuse_write_in),
@@ -200,6 +200,7 @@ static size_t receive(struct crew *crew, void *request, size_t room)
     uint64_t give_up_ns = io_now_ns(io) + POLL_NS;
     bool in_time = true;
     while (!len && in_time) {
+        sched_yield(); /* the client may have been woken on this very core */
         in_time = io_now_ns(io) < give_up_ns;
         len = read_request(crew, request, room);
     }
