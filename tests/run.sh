@@ -45,6 +45,9 @@ run_tests() {
 run_suite() {
     local variant=$1 suite=$2 filter='*'
     [[ $variant == tsan && $suite != mount ]] && filter='*_threads/*'
+    # Of the mount tests, those in which the daemon's threads meet; `make soak` runs them all.
+    [[ $variant == tsan && $suite == mount && -z ${SCALE:-} ]] &&
+        filter='@(contents|ending|files|requests|upkeep)/*'
 
     run_tests "$variant" "$suite" "$filter"
     if [[ -n ${CI:-} ]] && ((run_skipped)); then

@@ -289,6 +289,20 @@ static int open_descriptors(void)
 }
 
 /* File n holds one block of n. */
+static int open_rings(void)
+{
+    DIR *dir = opendir("/proc/self/fd");
+    int count = 0;
+
+    for (struct dirent *entry; (entry = readdir(dir));) {
+        char target[64] = "";
+        if (readlinkat(dirfd(dir), entry->d_name, target, sizeof target - 1) > 0)
+            count += strstr(target, "io_uring") != NULL;
+    }
+    closedir(dir);
+    return count;
+}
+
 static void open_files(struct io *io)
 {
     for (int i = 0; i < FILES; i++) {
@@ -315,7 +329,8 @@ Test(host, read_handles_share_a_few_descriptors)
     open_files(io);
     for (int i = 0; i < FILES; i++)
         cr_assert_eq(blocks_read(files[i], 0), i);
-    cr_assert_eq(open_descriptors(), before + 1 + 4);
+    cr_assert_leq(open_rings(), 1);
+    cr_assert_eq(open_descriptors() - open_rings(), before + 1 + 4);
 
     struct io_request requests[] = {blocks_request(files[1], 0, 9, false),
                                     blocks_request(files[0], 0, 9, false)};

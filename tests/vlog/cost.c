@@ -50,6 +50,25 @@ Test(vlog_cost, a_small_commit_is_one_write_of_two_blocks_and_one_sync)
     cr_assert_eq(calls(SIMDISK_SYNC), syncs + 1);
 }
 
+static void check_crash_now(void *context)
+{
+    (void)context;
+    NO_FAULT(check_recovery(&f, simdisk_crash(f.disk, rng_next(&f.rng))));
+}
+
+Test(vlog_cost, a_run_of_small_commits_has_the_segment_written_ahead_and_loses_nothing)
+{
+    enum { COMMITS = 80, GROUP_BYTES = 2 * IO_BLOCK };
+    simdisk_on_change(f.disk, check_crash_now, NULL);
+    for (int i = 0; i < COMMITS; i++)
+        fixture_commit(&f, 500, IO_BLOCK);
+    simdisk_on_change(f.disk, NULL, NULL);
+    cr_assert_gt(simdisk_written_bytes(f.disk), COMMITS * GROUP_BYTES * 3 / 2);
+    cr_assert_lt(simdisk_written_bytes(f.disk), COMMITS * GROUP_BYTES * 5 / 2);
+    fixture_reopen(&f);
+    NO_FAULT(check_values(&f, COMMITS));
+}
+
 Test(vlog_cost, large_values_have_under_two_percent_of_overhead)
 {
     write_many(8, 2000, MIB);
