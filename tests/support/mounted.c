@@ -6,7 +6,6 @@
 #include <signal.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
-#include <sys/statfs.h>
 #include <unistd.h>
 
 static void fail_with_log(const char *what)
@@ -43,7 +42,7 @@ struct mounted mounted_new(const char *mkfs_arguments, const char *options)
 
 void mounted_mount(struct mounted *mount)
 {
-    struct statfs usage;
+    struct statx root;
 
     mount->daemon = sh_start(MOUNTED_LOG, "exec shalefs mount -f -o '%s' '%s' '%s'", mount->options,
                              mount->store, mount->dir);
@@ -51,7 +50,8 @@ void mounted_mount(struct mounted *mount)
         usleep(1000);
 
     /* This waits until the daemon serves, or gives up. */
-    if (statfs(mount->dir, &usage) != 0 || !mounted_on(mount->dir)) {
+    if (statx(AT_FDCWD, mount->dir, AT_STATX_FORCE_SYNC, STATX_BASIC_STATS, &root) != 0 ||
+        !mounted_on(mount->dir)) {
         mounted_wait(mount);
         fail_with_log("the mount failed");
     }
