@@ -9,6 +9,17 @@
 #include "kv/batch.h"
 #include "kv/super.h"
 
+enum kv_switch { KV_DEFAULT, KV_OFF, KV_ON };
+
+/* What becomes of the memtable's segments once they are full (Accordion). */
+enum kv_accordion {
+    KV_ACCORDION_DEFAULT,
+    KV_ACCORDION_OFF,      /* one segment takes everything until the flush */
+    KV_ACCORDION_BASIC,    /* they are flattened and merged, and keep every version */
+    KV_ACCORDION_EAGER,    /* each is merged at once, and shadowed versions go */
+    KV_ACCORDION_ADAPTIVE, /* shadowed versions go when there are many */
+};
+
 /* A zero takes the default. */
 struct kv_options {
     uint64_t memory_bytes;   /* for memtables, caches and log buffers together */
@@ -21,6 +32,9 @@ struct kv_options {
     uint64_t level1_bytes;
     unsigned level0_runs;
     bool no_gc;
+    enum kv_accordion accordion;
+    enum kv_switch triad_mem; /* hot keys stay in memory over a flush */
+    enum kv_switch triad_log; /* a flush may leave values in the log, and write only an index */
 };
 
 struct kv;
