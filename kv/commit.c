@@ -6,8 +6,6 @@
 
 #include "kv/tree.h"
 
-enum { ENTRY_COST_BYTES = 64, PACE_SHIFT_MAX = 8 };
-
 /* ---- Stages ---- */
 
 static uint64_t stage_bytes(const struct stage *stage)
@@ -22,11 +20,17 @@ void stage_free(struct stage *stage)
     *stage = (struct stage){0};
 }
 
+double tree_active_fill(const struct kv *kv)
+{
+    double memory = (double)stage_bytes(&kv->active) / (double)kv->options.memtable_bytes;
+    double log = (double)less_or_zero(vlog_end(kv->log), kv->active.start) /
+                 (double)kv->options.log_span_bytes;
+    return memory > log ? memory : log;
+}
+
 static bool active_is_full(const struct kv *kv)
 {
-    return kv->active.batches &&
-           (stage_bytes(&kv->active) >= kv->options.memtable_bytes ||
-            vlog_end(kv->log) >= kv->active.start + kv->options.log_span_bytes);
+    return kv->active.batches && tree_active_fill(kv) >= 1;
 }
 
 void tree_expect_flushes(struct kv *kv)
@@ -127,18 +131,6 @@ int tree_replay_batch(void *context, struct slice batch)
 
 /* ---- Committing ---- */
 
-/* Lets go of the write lock meanwhile. */
-static int wait_for_flush(struct kv *kv)
-{
-    pthread_mutex_unlock(&kv->write_lock);
-    io_will_block(kv->io);
-    uint64_t since_ns = io_now_ns(kv->io);
-    int err = tree_flush(kv, FLUSH_FROZEN);
-    kv->stats.stalled_ns += io_now_ns(kv->io) - since_ns;
-    pthread_mutex_lock(&kv->write_lock);
-    return err;
-}
-
 /* Two full stages are the bound on memory and on replay. The collector may overstep it, since the
  * flush may be waiting for the room that it frees. */
 static int make_room(struct kv *kv, enum space_class class)
@@ -151,7 +143,7 @@ static int make_room(struct kv *kv, enum space_class class)
         } else if (class == SPACE_INTERNAL) {
             break;
         } else {
-            err = wait_for_flush(kv);
+            err = pace_wait_for_flush(kv);
         }
     }
     return err;
@@ -192,20 +184,6 @@ static int append(struct kv *kv, struct kv_batch *batch, const struct batch_summ
     return 0;
 }
 
-/* Once level 0 has piled up, each further run halves what writers may add for each step of
- * compaction. So they slow down by degrees, and are never stopped outright. */
-static bool must_help(struct kv *kv, const struct batch_summary *summary)
-{
-    uint64_t runs = kv->level0_runs, tolerated = 2 * (uint64_t)kv->options.level0_runs;
-    if (runs <= tolerated)
-        return false;
-    kv->unpaced_bytes += summary->entry_bytes + summary->entries * ENTRY_COST_BYTES;
-    if (kv->unpaced_bytes < kv->options.memtable_bytes >> min_u64(runs - tolerated, PACE_SHIFT_MAX))
-        return false;
-    kv->unpaced_bytes = 0;
-    return true;
-}
-
 int kv_commit(struct kv *kv, struct kv_batch *batch, enum space_class class)
 {
     bool by_client = class != SPACE_INTERNAL;
@@ -220,10 +198,10 @@ int kv_commit(struct kv *kv, struct kv_batch *batch, enum space_class class)
 
     io_lock(kv->io, &kv->write_lock);
     err = append(kv, batch, &summary, class);
-    bool helps = !err && by_client && must_help(kv, &summary);
+    bool is_ahead = !err && by_client && pace_note_commit(kv, &summary);
     pthread_mutex_unlock(&kv->write_lock);
-    if (helps)
-        compactor_help(kv);
+    if (is_ahead)
+        pace_writer(kv);
     return err;
 }
 

@@ -25,6 +25,7 @@ struct kv_options {
     uint64_t memory_bytes;   /* for memtables, caches and log buffers together */
     bool read_only;          /* replays into memory, and changes nothing on the host */
     size_t inline_max_bytes; /* larger values go to the log; 1280 by default */
+    uint64_t io_limit;       /* the device's bytes a second; learned by default */
 
     /* For tests and benchmarks. */
     uint64_t memtable_bytes;
@@ -32,6 +33,7 @@ struct kv_options {
     uint64_t level1_bytes;
     unsigned level0_runs;
     bool no_gc;
+    bool no_silk; /* background work is never held back or preempted, and writers stop dead */
     enum kv_accordion accordion;
     enum kv_switch triad_mem; /* hot keys stay in memory over a flush */
     enum kv_switch triad_log; /* a flush may leave values in the log, and write only an index */

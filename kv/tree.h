@@ -1,6 +1,7 @@
 /* Inside kv: the state of an open tree, and what its files call in one another.
  *
  *   commit.c    batch -> log -> the active stage; freezes a stage that is full
+ *   pace.c      slows writers that are outrunning flushes or compaction
  *   timer.c     syncs soon after a commit, and notices idleness
  *   flush.c     the frozen stage -> a run in level 0 and a garbage run
  *   pick.c      what to compact; compact.c does one step of it, and compactor.c says when
@@ -104,7 +105,20 @@ int tree_replay_batch(void *context, struct slice batch);
 int tree_freeze(struct kv *kv);
 void tree_expect_flushes(struct kv *kv);
 
+/* Needs the write lock. From 0 as the active stage begins, to 1 when it must be frozen. */
+double tree_active_fill(const struct kv *kv);
+
 void stage_free(struct stage *stage);
+
+/* ---- pace.c ---- */
+
+/* After a client's commit, under the write lock. If it returns true, the writer calls pace_writer()
+ * once it has let go of that lock. */
+bool pace_note_commit(struct kv *kv, const struct batch_summary *summary);
+void pace_writer(struct kv *kv);
+
+/* For a writer that finds both stages full. Lets go of the write lock meanwhile. */
+int pace_wait_for_flush(struct kv *kv);
 
 /* ---- timer.c ---- */
 
