@@ -1,0 +1,77 @@
+/* Snapshots: named states of the tree that last until they are deleted. One is the sequence number
+ * of a checkpoint. Compaction keeps the versions of keys that it sees, and the collector the blobs.
+ * The engine's own keys belong to no snapshot. Thread-safe. */
+#pragma once
+
+#include "kv/kv.h"
+
+enum { KV_SNAPSHOT_NAME_MAX = 255, KV_SNAPSHOTS_MAX = 1000 };
+
+/* Stands where a snapshot's sequence number could. */
+#define KV_PRESENT UINT64_MAX
+
+struct kv_snapshot_info {
+    char name[KV_SNAPSHOT_NAME_MAX + 1];
+    struct timespec time;
+    uint64_t seq;       /* snapshots with no change between them have the same */
+    uint64_t own_bytes; /* of blobs that neither the present nor another snapshot has */
+    bool is_damaged;    /* fsck found that it has lost something, or may have */
+};
+
+/* 0, -ENAMETOOLONG, or -EINVAL for "", "." and "..", and a name with '/' or a control character.
+ * The calls that take a name check it first. */
+int kv_snapshot_check_name(struct slice name);
+
+/* Durably keeps all that was committed before the call. Returns -EEXIST if the name is taken, and
+ * -EMLINK if there are too many: KV_SNAPSHOTS_MAX, or fewer in a store with small tables. */
+int kv_snapshot_create(struct kv *kv, struct slice name);
+
+/* Durable on return, and needs no room; its space comes back with the rest of the garbage. Returns
+ * -ENOENT if there is no such snapshot, and -EBUSY if it is open. */
+int kv_snapshot_delete(struct kv *kv, struct slice name);
+
+/* Replaces the contents of `infos_out` with a struct kv_snapshot_info for each, from the oldest.
+ * `own_bytes` is 0 unless asked for, since that reads the lists of all that snapshots hold. */
+int kv_snapshot_list(struct kv *kv, bool with_own_bytes, struct buf *infos_out);
+
+/* ---- Reading ---- */
+
+/* While it is open a snapshot cannot be deleted. Close each before kv_close(). */
+struct kv_snapshot;
+
+int kv_snapshot_open(struct kv *kv, struct slice name, struct kv_snapshot **snapshot_out);
+void kv_snapshot_close(struct kv_snapshot *snapshot); /* takes NULL */
+
+uint64_t kv_snapshot_seq(const struct kv_snapshot *snapshot);
+uint64_t kv_snapshot_counter(const struct kv_snapshot *snapshot, unsigned counter);
+
+/* As kv_get() and kv_iter_new(). `seq` is that of an open snapshot, or KV_PRESENT. */
+int kv_get_at(struct kv *kv, uint64_t seq, struct slice key, struct buf *value_out);
+int kv_iter_new_at(struct kv *kv, uint64_t seq, struct slice from, struct slice to,
+                   struct kv_iter **iter_out);
+
+/* Walks the keys that were put or deleted after `since` and by `until`, and reads no table that is
+ * older. That is every key that differs between the two, and perhaps some that do not. For one that
+ * is absent at `until`, kv_iter_value() returns -ENOENT. */
+int kv_iter_new_changes(struct kv *kv, uint64_t since, uint64_t until, struct slice from,
+                        struct slice to, struct kv_iter **iter_out);
+
+/* Walks each value that the present or any snapshot has, so a key may come several times, with its
+ * newest value first. kv_iter_viewer() gives the newest that has this one: KV_PRESENT, or a
+ * snapshot's sequence number. */
+int kv_iter_new_history(struct kv *kv, struct slice from, struct slice to,
+                        struct kv_iter **iter_out);
+uint64_t kv_iter_viewer(const struct kv_iter *iter);
+
+/* ---- Going back ---- */
+
+struct kv_rollback {
+    struct slice name;
+    bool deletes_newer;
+    unsigned kept_counters; /* bit n: counter n keeps its present value */
+};
+
+/* On a store that is locked and not open: makes the snapshot the present, and keeps it. Over a
+ * crash or an error it happens wholly or not at all. Returns -ENOTEMPTY, with their names in `why`,
+ * if there are newer snapshots that it may not delete. */
+int kv_rollback(struct io *io, const struct kv_rollback *rollback, struct why *why);
