@@ -2,7 +2,6 @@
 #include "base/msg.h"
 
 #include <stdarg.h>
-#include <stdio.h>
 
 /* A path that a user typed may hold a newline, and a message is one line. */
 static void format_line(struct why *line, const char *format, va_list arguments)
@@ -76,6 +75,22 @@ static size_t printable_len(struct slice text)
     return code >= least[len] && code <= 0x10ffff && !is_surrogate ? len : 0;
 }
 
+enum { ESCAPE_BYTES = sizeof "\\xNN" };
+
+/* Takes one character off the name, and returns its printable form. */
+static struct slice take_piece(struct slice *name, char escape[ESCAPE_BYTES])
+{
+    struct slice piece = slice_of(name->data, printable_len(*name));
+    size_t taken = piece.len ?: 1;
+
+    if (!piece.len) {
+        snprintf(escape, ESCAPE_BYTES, "\\x%02x", name->data[0]);
+        piece = slice_of_text(escape);
+    }
+    *name = slice_of(name->data + taken, name->len - taken);
+    return piece;
+}
+
 const char *msg_escape(struct slice name, char *out, size_t out_size)
 {
     static const char ellipsis[] = "...";
@@ -85,14 +100,9 @@ const char *msg_escape(struct slice name, char *out, size_t out_size)
     if (!out_size)
         return out;
     while (name.len) {
-        char escaped[sizeof "\\xNN"];
-        struct slice piece = slice_of(name.data, printable_len(name));
-        size_t taken = piece.len ?: 1;
+        char escape[ESCAPE_BYTES];
+        struct slice piece = take_piece(&name, escape);
 
-        if (!piece.len) {
-            snprintf(escaped, sizeof escaped, "\\x%02x", name.data[0]);
-            piece = slice_of_text(escaped);
-        }
         if (used + piece.len >= out_size) {
             snprintf(out + cut_at, out_size - cut_at, "%s", ellipsis);
             return out;
@@ -101,8 +111,31 @@ const char *msg_escape(struct slice name, char *out, size_t out_size)
         used += piece.len;
         if (used + sizeof ellipsis <= out_size)
             cut_at = used;
-        name = slice_of(name.data + taken, name.len - taken);
     }
     out[used] = '\0';
     return out;
+}
+
+static void print_pieces(FILE *out, struct slice name, bool in_quotes)
+{
+    while (name.len) {
+        char escape[ESCAPE_BYTES];
+        struct slice piece = take_piece(&name, escape);
+
+        if (in_quotes && (piece.data[0] == '"' || piece.data[0] == '\\'))
+            fputc('\\', out);
+        fwrite(piece.data, 1, piece.len, out);
+    }
+}
+
+void msg_print_name(FILE *out, struct slice name)
+{
+    print_pieces(out, name, false);
+}
+
+void msg_print_quoted(FILE *out, struct slice name)
+{
+    fputc('"', out);
+    print_pieces(out, name, true);
+    fputc('"', out);
 }

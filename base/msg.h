@@ -2,6 +2,8 @@
  * program prints as its one line. What happens unasked goes to a `struct msg_sink`. */
 #pragma once
 
+#include <stdio.h>
+
 #include "base/slice.h"
 
 #define PRINTF_LIKE(format_at) __attribute__((format(printf, format_at, (format_at) + 1)))
@@ -31,3 +33,8 @@ struct msg_sink msg_to_stderr(const char *program);
 /* Writes a name as printable text: control bytes, backslashes and bad UTF-8 become \xNN, and what
  * does not fit ends in "...". Returns `out`. */
 const char *msg_escape(struct slice name, char *out, size_t out_size);
+
+/* Both print all of a name in that form. The second puts it in double quotes, as a string of JSON
+ * or the value of a label for Prometheus. */
+void msg_print_name(FILE *out, struct slice name);
+void msg_print_quoted(FILE *out, struct slice name);

@@ -117,11 +117,10 @@ static void take_duty(struct crew *crew)
 
 void crew_on_block(void *context)
 {
-    const struct server *server = context;
-
+    (void)context;
     if (!self || !self->on_duty)
         return;
-    struct crew *crew = server->crew;
+    struct crew *crew = self->worker.server->crew;
     pthread_mutex_lock(&crew->lock);
     hand_over_duty(crew);
     pthread_mutex_unlock(&crew->lock);
