@@ -171,6 +171,7 @@ static void run_together(struct host *host, struct host_ring *ring, struct io_re
         }
     }
     unsigned left = ring_submit(host, ring, queued);
+    io_will_block(&host->io);
     if (left && is_small_read(requests, count))
         ring_poll(host, ring);
     for (; left; left -= ring_reap(ring))
@@ -194,6 +195,8 @@ void host_run(struct io *io, struct io_request *requests, size_t count)
         run_together(host, ring, requests + at, batch);
         at += batch;
     }
+    if (at < count)
+        io_will_block(io);
     for (; at < count; at++)
         host_transfer(&requests[at]);
     if (ring)

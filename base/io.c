@@ -305,10 +305,8 @@ static void run_accepted(struct io *io, struct io_request *requests, size_t coun
     for (size_t end = 0; end <= count; end++) {
         if (end < count && !requests[end].refused)
             continue;
-        if (end > first) {
-            io_will_block(io);
+        if (end > first)
             io->ops->run(io, requests + first, end - first);
-        }
         first = end + 1;
     }
 }

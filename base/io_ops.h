@@ -28,7 +28,8 @@ struct io_ops {
     int (*truncate)(struct io_file *file, uint64_t size_bytes);
     int (*sync)(struct io_file *file, enum io_sync_site site);
 
-    /* `run` and `finish` set each request's `result`. */
+    /* `run` and `finish` set each request's `result`. `run` calls io_will_block() itself, which
+     * costs nothing once the device is at work. */
     void (*run)(struct io *io, struct io_request *requests, size_t count);
     void (*start)(struct io_request *request);
     bool (*is_done)(struct io_request *request);

@@ -3,9 +3,6 @@
 
 #include "fs/fuse/privileges.h"
 
-/* Copying and checksumming this much takes longer than waking another thread. */
-enum { LONG_WORK_BYTES = 128 << 10 };
-
 static void expect_work(const struct server *server, size_t len)
 {
     if (len >= LONG_WORK_BYTES)

@@ -126,6 +126,16 @@ void crew_on_block(void *context)
     pthread_mutex_unlock(&crew->lock);
 }
 
+void crew_resume(void)
+{
+    if (!self || self->on_duty)
+        return;
+    struct crew *crew = self->worker.server->crew;
+    pthread_mutex_lock(&crew->lock);
+    take_duty(crew);
+    pthread_mutex_unlock(&crew->lock);
+}
+
 int crew_begin_kernel_wait(void)
 {
     struct crew *crew = self->worker.server->crew;

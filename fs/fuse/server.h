@@ -24,6 +24,9 @@
 enum { REQUEST_MAX_BYTES = 1 << 20, CACHE_FOREVER_S = INT32_MAX, WRITER_SLOTS = 64 };
 enum { READER_SLOTS = 4096 };
 
+/* Copying and checksumming this much takes longer than waking another thread. */
+enum { LONG_WORK_BYTES = 128 << 10 };
+
 /* A file whose pages the kernel has lately written back. */
 struct writer {
     uint64_t ino;
@@ -102,6 +105,10 @@ struct worker *crew_self(void);
 
 /* The hook for io_on_block(), with the server as its context. Any thread may call it. */
 void crew_on_block(void *context);
+
+/* Takes the duty back if it is vacant. Done just before a reply, it spares the client's next request
+ * the cost of waking a thread. */
+void crew_resume(void);
 
 /* They surround a call in which the kernel may wait for other requests to be answered. The first
  * fails if no thread can be kept for those. */

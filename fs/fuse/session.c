@@ -191,6 +191,10 @@ static ssize_t write_device(int device, struct iovec *parts, int count, void *co
         terms->flags |= server->extra_init_flags;
         server->extra_init_flags = 0;
     }
+    const struct fuse_out_header *header = parts[0].iov_base;
+    bool is_notice = !header->unique; /* which may wait in the kernel */
+    if (!is_notice && header->len < LONG_WORK_BYTES)
+        crew_resume();
     return writev(device, parts, count);
 }
 

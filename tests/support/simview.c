@@ -358,7 +358,7 @@ static void view_finish(struct io_request *request)
 
 static void view_run(struct io *io, struct io_request *requests, size_t count)
 {
-    (void)io;
+    io_will_block(io);
     for (size_t i = 0; i < count; i++) {
         view_start(&requests[i]);
         view_finish(&requests[i]);
