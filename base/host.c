@@ -52,6 +52,13 @@ static uint64_t host_now_ns(struct io *io)
     return (uint64_t)now.tv_sec * SECOND_NS + (uint64_t)now.tv_nsec;
 }
 
+/* A signal may cut it short, which every caller can bear. */
+static void host_sleep(struct io *io, uint64_t ns)
+{
+    (void)io;
+    nanosleep(&(struct timespec){(time_t)(ns / SECOND_NS), (long)(ns % SECOND_NS)}, NULL);
+}
+
 /* The kernel stamps cached writes by the coarse clock. Beside a finer one, times would run back. */
 static struct timespec host_wall_time(struct io *io)
 {
@@ -139,6 +146,7 @@ static int host_sync_dir(struct io *io, enum io_sync_site site)
 static const struct io_ops host_ops = {
     .free = host_free,
     .now_ns = host_now_ns,
+    .sleep = host_sleep,
     .wall_time = host_wall_time,
     .random = host_random,
     .list = host_list,
@@ -212,7 +220,7 @@ static int lock_until(struct io *io, int fd, uint64_t began_ns, uint64_t wait_ns
             return -errno;
         if (host_now_ns(io) - began_ns >= wait_ns)
             return -EBUSY;
-        nanosleep(&(struct timespec){.tv_nsec = LOCK_RETRY_NS}, NULL);
+        host_sleep(io, LOCK_RETRY_NS);
     }
     return 0;
 }

@@ -8,7 +8,7 @@
 
 #include "base/io_ops.h"
 
-enum { LOCK_TRIES = 200 };
+enum { LOCK_TRIES = 200, TIMED_MIN_BYTES = 512 * KIB };
 
 void io_free(struct io *io)
 {
@@ -76,6 +76,12 @@ void io_lock(struct io *io, pthread_mutex_t *lock)
 uint64_t io_now_ns(struct io *io)
 {
     return io->ops->now_ns(io);
+}
+
+void io_sleep(struct io *io, uint64_t ns)
+{
+    io_will_block(io);
+    io->ops->sleep(io, ns);
 }
 
 struct timespec io_wall_time(struct io *io)
@@ -264,13 +270,22 @@ int io_sync_dir(struct io *io, enum io_sync_site site)
 
 /* ---- Many at once ---- */
 
+void io_observe(struct io *io, struct io_observer *observer)
+{
+    io->observer = observer;
+}
+
 static void begin_request(struct io_request *request)
 {
+    struct io_observer *observer = request->file->io->observer;
+
     assert(((uintptr_t)request->bytes | request->len | request->offset) % IO_BLOCK == 0);
     request->refused = request->is_write && is_frozen(request->file->io);
     assert(request->refused || !request->is_write || request->file->mode != IO_READ);
     request->result = request->refused ? -EROFS : 0;
     atomic_store_explicit(&request->done, false, memory_order_relaxed);
+    if (observer && !request->refused)
+        observer->requested(observer, request);
 }
 
 /* O_DIRECT passes on the block layer's names for a bad sector and for a failed integrity check. The
@@ -297,6 +312,20 @@ static int end_request(struct io_request *request)
     return request->result;
 }
 
+static void run_timed(struct io *io, struct io_request *requests, size_t count)
+{
+    uint64_t bytes = 0;
+
+    for (size_t i = 0; i < count; i++)
+        bytes += requests[i].len;
+    bool is_timed = io->observer && bytes >= TIMED_MIN_BYTES;
+    uint64_t began_ns = is_timed ? io_now_ns(io) : 0;
+
+    io->ops->run(io, requests, count);
+    if (is_timed)
+        io->observer->timed(io->observer, bytes, io_now_ns(io) - began_ns);
+}
+
 /* Hands the backend each stretch of requests that were not refused. */
 static void run_accepted(struct io *io, struct io_request *requests, size_t count)
 {
@@ -306,7 +335,7 @@ static void run_accepted(struct io *io, struct io_request *requests, size_t coun
         if (end < count && !requests[end].refused)
             continue;
         if (end > first)
-            io->ops->run(io, requests + first, end - first);
+            run_timed(io, requests + first, end - first);
         first = end + 1;
     }
 }

@@ -40,6 +40,7 @@ void io_will_block(struct io *io);
 void io_lock(struct io *io, pthread_mutex_t *lock);
 
 uint64_t io_now_ns(struct io *io); /* monotonic */
+void io_sleep(struct io *io, uint64_t ns);
 struct timespec io_wall_time(struct io *io);
 int io_random(struct io *io, void *bytes, size_t len);
 
@@ -147,3 +148,15 @@ int io_run(struct io *io, struct io_request *requests, size_t count);
 void io_start(struct io_request *request);
 bool io_is_done(struct io_request *request); /* if so, io_finish() will not wait */
 int io_finish(struct io_request *request);
+
+/* ---- Watching the traffic ---- */
+
+/* Both are called in the thread that makes the requests. */
+struct io_observer {
+    void (*requested)(struct io_observer *observer, const struct io_request *request);
+    /* After an io_run() that was large enough for its time to show the device's bandwidth. */
+    void (*timed)(struct io_observer *observer, uint64_t bytes, uint64_t took_ns);
+};
+
+/* Replaces the observer, or with NULL removes it. No request may be under way. */
+void io_observe(struct io *io, struct io_observer *observer);

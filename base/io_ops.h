@@ -9,6 +9,7 @@
 struct io_ops {
     void (*free)(struct io *io);
     uint64_t (*now_ns)(struct io *io);
+    void (*sleep)(struct io *io, uint64_t ns);
     struct timespec (*wall_time)(struct io *io);
     int (*random)(struct io *io, void *bytes, size_t len);
 
@@ -44,6 +45,7 @@ struct io {
     atomic_bool failed; /* from here on, zero at first and private to base/io.c */
     void (*_Atomic block_hook)(void *context);
     void *_Atomic block_context;
+    struct io_observer *observer;
 };
 
 struct io_file {

@@ -1,24 +1,14 @@
 /* Runs the steps of background jobs. One lock guards every job's state and is never held over a
  * step or a callback. A job's `due_ns` is cleared before its step begins and only falls until the
  * next one does, which is why no wake is lost and why a needless one can skip the lock. */
-#include "base/sched.h"
-
 #include <assert.h>
 #include <errno.h>
 #include <signal.h>
 #include <stdlib.h>
 
-enum lane_id { LANE_COMMIT, LANE_FLUSH, LANE_REST, LANES };
-enum { LANE_MAX_THREADS = 2, ALL_CLASSES = (1U << JOB_CLASSES) - 1 };
+#include "base/sched_private.h"
 
-/* Some classes, and the threads that serve them. */
-struct lane {
-    struct sched *sched;
-    unsigned class_mask;
-    pthread_cond_t work;
-    pthread_t threads[LANE_MAX_THREADS];
-    unsigned thread_count;
-};
+enum { ALL_CLASSES = (1U << JOB_CLASSES) - 1 };
 
 static const struct {
     const char *name;
@@ -26,20 +16,8 @@ static const struct {
 } lane_plans[LANES] = {
     [LANE_COMMIT] = {"shalefs-commit", 1U << JOB_COMMIT, 1},
     [LANE_FLUSH] = {"shalefs-flush", 1U << JOB_FLUSH, 1},
-    [LANE_REST] = {"shalefs-work", ALL_CLASSES & ~(1U << JOB_COMMIT | 1U << JOB_FLUSH), 2},
-};
-
-struct sched {
-    struct io *io;
-    bool threaded;
-
-    pthread_mutex_t lock;
-    struct sched_job *jobs;
-    struct lane lanes[LANES];
-    bool stopping;
-
-    _Atomic uint64_t changes; /* counts what a waiter must look again after, such as a step */
-    pthread_cond_t changed;
+    [LANE_COMPACT] = {"shalefs-compact", 1U << JOB_LEVEL0 | 1U << JOB_DEEP, 1},
+    [LANE_REST] = {"shalefs-work", 1U << JOB_GC | 1U << JOB_CHORE | 1U << JOB_SCRUB, 2},
 };
 
 static bool is_among(const struct sched_job *job, unsigned class_mask)
@@ -99,6 +77,19 @@ static uint64_t next_due_ns(const struct sched *sched, unsigned class_mask)
     return due_ns;
 }
 
+bool sched_has_rival(struct sched *sched, const struct sched_job *job)
+{
+    const struct lane *lane = lane_of(sched, job->class);
+    unsigned rival_mask = lane->class_mask & ((1U << job->class) - 1);
+    if (!rival_mask || lane_plans[lane - sched->lanes].threads > 1)
+        return false;
+
+    pthread_mutex_lock(&sched->lock);
+    bool has_rival = pick_due(sched, rival_mask);
+    pthread_mutex_unlock(&sched->lock);
+    return has_rival;
+}
+
 /* Has an idle thread of the lane, if there is one, watch over the jobs that are not asleep. */
 static void hand_over(struct lane *lane)
 {
@@ -133,7 +124,7 @@ static void run_step(struct sched *sched, struct sched_job *job)
     hand_over(lane_of(sched, job->class));
     pthread_mutex_unlock(&sched->lock);
 
-    uint64_t due_ns = time_after(sched, job->step(job));
+    uint64_t due_ns = time_after(sched, turn_take(sched, job));
 
     pthread_mutex_lock(&sched->lock);
     job->running = false;
@@ -217,6 +208,11 @@ int sched_new(struct io *io, bool threaded, struct sched **sched_out)
                             .threaded = threaded,
                             .lock = PTHREAD_MUTEX_INITIALIZER,
                             .changed = PTHREAD_COND_INITIALIZER};
+    int err = meter_start(sched);
+    if (err) {
+        free(sched);
+        return err;
+    }
     pthread_condattr_init(&monotonic);
     pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
     for (size_t i = 0; i < LANES; i++) {
@@ -225,7 +221,7 @@ int sched_new(struct io *io, bool threaded, struct sched **sched_out)
     }
     pthread_condattr_destroy(&monotonic);
 
-    int err = threaded ? start_threads(sched) : 0;
+    err = threaded ? start_threads(sched) : 0;
     if (err)
         sched_free(sched);
     else
@@ -248,6 +244,7 @@ void sched_free(struct sched *sched)
             pthread_join(lane->threads[i], NULL);
         pthread_cond_destroy(&lane->work);
     }
+    meter_stop(sched);
     pthread_cond_destroy(&sched->changed);
     pthread_mutex_destroy(&sched->lock);
     free(sched);
@@ -398,6 +395,7 @@ bool sched_wait(struct sched *sched, enum job_class lowest, bool (*ready)(void *
     io_will_block(sched->io);
 
     bool is_ready = false;
+    sched_begin_hurry(sched);
     pthread_mutex_lock(&sched->lock);
     struct waiter waiter = begin_wait(sched, lowest);
     while (!is_ready && await_change(sched, &waiter, seen)) {
@@ -408,5 +406,6 @@ bool sched_wait(struct sched *sched, enum job_class lowest, bool (*ready)(void *
     }
     end_wait(sched);
     pthread_mutex_unlock(&sched->lock);
+    sched_end_hurry(sched);
     return is_ready;
 }

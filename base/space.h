@@ -73,11 +73,5 @@ struct space_usage {
 
 int space_usage(struct space *space, struct space_usage *usage_out);
 
-/* a - b, for sizes that cannot be negative. */
-static inline uint64_t less_or_zero(uint64_t a, uint64_t b)
-{
-    return a > b ? a - b : 0;
-}
-
 /* True for the names of the reserve's files. */
 bool space_owns_name(const char *name);

@@ -16,12 +16,9 @@ struct scrubbed_block {
 };
 
 struct step {
-    struct sched_job job;
     struct fs *fs;
     struct fs_scrub *scrub;
     struct buf *damage;
-    int result;
-    atomic_bool done;
 
     size_t count;
     struct scrubbed_block blocks[BLOCKS_PER_STEP];
@@ -197,18 +194,11 @@ static int scrub_files(struct step *step)
     return walk_err == -EIO ? pass_damaged_keys(step) : walk_err;
 }
 
-static uint64_t run_step(struct sched_job *job)
+static int run_step(void *context)
 {
-    struct step *step = CONTAINER_OF(job, struct step, job);
+    struct step *step = context;
 
-    step->result = step->scrub->tree_done ? scrub_files(step) : scrub_tree(step);
-    step->done = true;
-    return JOB_NEVER;
-}
-
-static bool step_is_done(void *context)
-{
-    return ((struct step *)context)->done;
+    return step->scrub->tree_done ? scrub_files(step) : scrub_tree(step);
 }
 
 static uint64_t stored_bytes(struct fs *fs)
@@ -228,17 +218,12 @@ int fs_scrub_step(struct fs *fs, struct fs_scrub *scrub, struct buf *damage)
 
     if (!step)
         return -ENOMEM;
-    step->job = (struct sched_job){.class = JOB_CHORE, .step = run_step};
     step->fs = fs;
     step->scrub = scrub;
     step->damage = damage;
-    step->result = -ECANCELED;
-    sched_add(fs->sched, &step->job);
-    sched_wake(fs->sched, &step->job, 0);
-    sched_wait(fs->sched, JOB_CHORE, step_is_done, step);
-    sched_remove(fs->sched, &step->job);
+    int result = sched_call(fs->sched, JOB_SCRUB, run_step, step);
 
-    int err = damage->failed ? -ENOMEM : step->result;
+    int err = damage->failed ? -ENOMEM : result;
     scrub->total_bytes = max_u64(stored_bytes(fs), scrub->checked_bytes);
     free(step);
     return err;

@@ -51,7 +51,7 @@ void simdisk_refuse_punch(struct simdisk *disk);
  * released, so the capacity only falls. */
 void simdisk_set_capacity(struct simdisk *disk, uint64_t bytes, bool greedy);
 
-/* The clocks move only by this call. */
+/* The clocks move only by this call, and the monotonic one by io_sleep(), which returns at once. */
 void simdisk_advance(struct simdisk *disk, uint64_t ns);
 
 /* Damage: flips a bit, durably. */

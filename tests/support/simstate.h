@@ -31,7 +31,7 @@ struct simtraits {
 };
 
 struct simdisk {
-    _Atomic uint64_t now_ns;
+    _Atomic uint64_t now_ns, slept_ns;
 
     pthread_mutex_t lock;
     struct simtraits traits;

@@ -91,12 +91,17 @@ static void view_free(struct io *io)
 
 static uint64_t view_now_ns(struct io *io)
 {
-    return view_of(io)->disk->now_ns;
+    return view_of(io)->disk->now_ns + view_of(io)->disk->slept_ns;
+}
+
+static void view_sleep(struct io *io, uint64_t ns)
+{
+    view_of(io)->disk->slept_ns += ns;
 }
 
 static struct timespec view_wall_time(struct io *io)
 {
-    uint64_t now_ns = view_now_ns(io);
+    uint64_t now_ns = view_of(io)->disk->now_ns;
 
     return (struct timespec){WALL_CLOCK_START + (time_t)(now_ns / SECOND_NS),
                              (long)(now_ns % SECOND_NS)};
@@ -368,6 +373,7 @@ static void view_run(struct io *io, struct io_request *requests, size_t count)
 static const struct io_ops view_ops = {
     .free = view_free,
     .now_ns = view_now_ns,
+    .sleep = view_sleep,
     .wall_time = view_wall_time,
     .random = view_random,
     .list = view_list,

@@ -1,0 +1,42 @@
+/* Inside the scheduler: how the device's bandwidth and the cores' time are shared out. It is only
+ * arithmetic, with no clock and no lock.
+ *
+ * A class runs up a debt as it works, and is held back while that is more than a tick's worth. Each
+ * tick pays debts out of what clients have left, the most urgent class first, and pays each class
+ * its floor even if nothing is left. */
+#pragma once
+
+#include "base/sched.h"
+
+#define BUDGET_TICK_NS (10 * MILLISECOND_NS)
+
+enum resource { RESOURCE_BYTES, RESOURCE_TIME, RESOURCES };
+
+struct budget {
+    double bandwidth;  /* in bytes a nanosecond, or 0 until it is learned */
+    double spare;      /* the part of it that clients left in the last tick */
+    bool is_limit;     /* it was given, so it is never learned, and binds without clients too */
+    double cores;      /* that background work may keep busy beside clients */
+    uint64_t quiet_ns; /* since clients were last seen */
+    struct {
+        struct sched_share share;
+        double owed[RESOURCES];
+    } accounts[JOB_CLASSES];
+};
+
+/* What happened since the last tick. */
+struct tick {
+    uint64_t elapsed_ns;
+    bool saw_clients;
+    uint64_t client_bytes, class_bytes[JOB_CLASSES], class_ns[JOB_CLASSES];
+    uint64_t timed_bytes, timed_ns; /* of the transfers that were large enough to time */
+};
+
+/* `limit` is in bytes a second, or 0 to learn it. */
+void budget_init(struct budget *budget, uint64_t limit, unsigned cores);
+
+void budget_tick(struct budget *budget, const struct tick *tick);
+void budget_forgive(struct budget *budget);
+
+bool budget_sees_clients(const struct budget *budget);
+bool budget_holds(const struct budget *budget, enum job_class class);

@@ -1,0 +1,67 @@
+/* Inside the scheduler: sched.c decides which step runs next and on which thread, and sched_turn.c
+ * meters each step and holds it back as base/budget.h says. */
+#pragma once
+
+#include "base/budget.h"
+
+enum lane_id { LANE_COMMIT, LANE_FLUSH, LANE_COMPACT, LANE_REST, LANES };
+enum { LANE_MAX_THREADS = 2 };
+
+/* Some classes, and the threads that serve them. */
+struct lane {
+    struct sched *sched;
+    unsigned class_mask;
+    pthread_cond_t work;
+    pthread_t threads[LANE_MAX_THREADS];
+    unsigned thread_count;
+};
+
+struct traffic {
+    _Atomic uint64_t read_bytes, written_bytes;
+    uint64_t ticked_bytes; /* their sum at the last tick */
+};
+
+enum turn_state { TURN_ASIDE, TURN_RUNNING, TURN_HELD, TURN_STATES };
+
+struct meter {
+    struct io_observer observer;
+    pthread_key_t current_turn;
+    atomic_bool governs, saw_clients;
+    atomic_uint hurries;
+    struct traffic clients, classes[JOB_CLASSES];
+
+    pthread_mutex_t lock; /* guards the rest, and is taken with no other of the scheduler's */
+    struct budget budget;
+    struct tick tick; /* so far */
+    uint64_t ticked_ns, counted_ns;
+    int turns[JOB_CLASSES][TURN_STATES];         /* how many are in each state, since counted_ns */
+    struct sched_class_stats stats[JOB_CLASSES]; /* but for the bytes */
+};
+
+struct sched {
+    struct io *io;
+    bool threaded;
+    struct meter meter;
+
+    pthread_mutex_t lock;
+    struct sched_job *jobs;
+    struct lane lanes[LANES];
+    bool stopping;
+
+    _Atomic uint64_t changes; /* counts what a waiter must look again after, such as a step */
+    pthread_cond_t changed;
+};
+
+/* ---- sched.c ---- */
+
+/* Whether a more urgent job is due, and has no thread to run on but this job's. */
+bool sched_has_rival(struct sched *sched, const struct sched_job *job);
+
+/* ---- sched_turn.c ---- */
+
+int meter_start(struct sched *sched);
+void meter_stop(struct sched *sched);
+
+/* Runs the job's step once its class may go on, and returns what that does. Returns 0 with the step
+ * not run if it is preempted first. */
+uint64_t turn_take(struct sched *sched, struct sched_job *job);

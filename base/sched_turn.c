@@ -1,0 +1,298 @@
+/* Meters background work, and holds it back. A turn is one step on one thread: the host's transfers
+ * on that thread count for its class, and all others are the clients'.
+ *
+ * There is no timer. The budget ticks when a turn starts, pauses or ends, and a turn that is held
+ * sleeps a tick at a time, so nothing happens while there is no work. */
+#include <sched.h>
+
+#include "base/sched_private.h"
+
+struct turn {
+    enum job_class class;
+    const struct sched_job *job; /* NULL in sched_call() */
+    struct turn *outer;          /* a step that waits may run others */
+    enum turn_state state;
+};
+
+static struct turn *current_turn(struct sched *sched)
+{
+    return pthread_getspecific(sched->meter.current_turn);
+}
+
+/* ---- Metering ---- */
+
+void sched_note_client(struct sched *sched)
+{
+    if (!sched->meter.saw_clients && !current_turn(sched))
+        sched->meter.saw_clients = true;
+}
+
+static struct sched *sched_of(struct io_observer *observer)
+{
+    return CONTAINER_OF(observer, struct sched, meter.observer);
+}
+
+static void note_request(struct io_observer *observer, const struct io_request *request)
+{
+    struct sched *sched = sched_of(observer);
+    struct turn *turn = current_turn(sched);
+    struct traffic *traffic = turn ? &sched->meter.classes[turn->class] : &sched->meter.clients;
+
+    *(request->is_write ? &traffic->written_bytes : &traffic->read_bytes) += request->len;
+    sched_note_client(sched);
+}
+
+static void note_speed(struct io_observer *observer, uint64_t bytes, uint64_t took_ns)
+{
+    struct meter *meter = &sched_of(observer)->meter;
+
+    pthread_mutex_lock(&meter->lock);
+    meter->tick.timed_bytes += bytes;
+    meter->tick.timed_ns += took_ns;
+    pthread_mutex_unlock(&meter->lock);
+}
+
+static unsigned count_cores(const struct sched *sched)
+{
+    cpu_set_t cores;
+
+    /* A run without threads must go the same way on every machine. */
+    if (!sched->threaded || sched_getaffinity(0, sizeof cores, &cores) != 0)
+        return 2;
+    return (unsigned)CPU_COUNT(&cores);
+}
+
+int meter_start(struct sched *sched)
+{
+    struct meter *meter = &sched->meter;
+    int err = -pthread_key_create(&meter->current_turn, NULL);
+    if (err)
+        return err;
+
+    pthread_mutex_init(&meter->lock, NULL);
+    budget_init(&meter->budget, 0, count_cores(sched));
+    meter->ticked_ns = meter->counted_ns = io_now_ns(sched->io);
+    meter->observer = (struct io_observer){.requested = note_request, .timed = note_speed};
+    io_observe(sched->io, &meter->observer);
+    return 0;
+}
+
+void meter_stop(struct sched *sched)
+{
+    io_observe(sched->io, NULL);
+    pthread_key_delete(sched->meter.current_turn);
+    pthread_mutex_destroy(&sched->meter.lock);
+}
+
+static uint64_t take_new_bytes(struct traffic *traffic)
+{
+    uint64_t before = traffic->ticked_bytes;
+
+    traffic->ticked_bytes = traffic->read_bytes + traffic->written_bytes;
+    return traffic->ticked_bytes - before;
+}
+
+static void tick_if_due(struct meter *meter, uint64_t now_ns)
+{
+    struct tick *tick = &meter->tick;
+
+    if (now_ns < meter->ticked_ns + BUDGET_TICK_NS)
+        return;
+    tick->elapsed_ns = now_ns - meter->ticked_ns;
+    tick->saw_clients = atomic_exchange(&meter->saw_clients, false);
+    tick->client_bytes = take_new_bytes(&meter->clients);
+    for (size_t i = 0; i < JOB_CLASSES; i++)
+        tick->class_bytes[i] = take_new_bytes(&meter->classes[i]);
+    budget_tick(&meter->budget, tick);
+    if (meter->hurries || !meter->governs)
+        budget_forgive(&meter->budget);
+    *tick = (struct tick){0};
+    meter->ticked_ns = now_ns;
+}
+
+/* Counts the time of all turns, so that one in a long call to the host is not billed late. */
+static void catch_up(struct sched *sched)
+{
+    struct meter *meter = &sched->meter;
+    uint64_t now_ns = io_now_ns(sched->io);
+    uint64_t passed_ns = now_ns - meter->counted_ns;
+
+    meter->counted_ns = now_ns;
+    for (size_t i = 0; i < JOB_CLASSES; i++) {
+        uint64_t run_ns = passed_ns * (uint64_t)meter->turns[i][TURN_RUNNING];
+        meter->stats[i].run_ns += run_ns;
+        meter->stats[i].held_ns += passed_ns * (uint64_t)meter->turns[i][TURN_HELD];
+        meter->tick.class_ns[i] += i == JOB_COMMIT ? 0 : run_ns; /* commits only wait */
+    }
+    tick_if_due(meter, now_ns);
+}
+
+enum verdict { VERDICT_GO, VERDICT_GIVE_WAY, VERDICT_HOLD };
+
+static enum verdict judge(const struct meter *meter, enum job_class class)
+{
+    const struct budget *budget = &meter->budget;
+
+    if (meter->hurries || !meter->governs)
+        return VERDICT_GO;
+    if (budget_holds(budget, class))
+        return VERDICT_HOLD;
+    bool is_pressing = budget->accounts[class].share.floor >= 1;
+    return budget_sees_clients(budget) && !is_pressing ? VERDICT_GIVE_WAY : VERDICT_GO;
+}
+
+/* Returns how the turn may go on. */
+static enum verdict enter_state(struct sched *sched, struct turn *turn, enum turn_state state)
+{
+    struct meter *meter = &sched->meter;
+
+    pthread_mutex_lock(&meter->lock);
+    catch_up(sched);
+    meter->turns[turn->class][turn->state]--;
+    meter->turns[turn->class][state]++;
+    turn->state = state;
+    enum verdict verdict = judge(meter, turn->class);
+    pthread_mutex_unlock(&meter->lock);
+    return verdict;
+}
+
+static void count(struct meter *meter, uint64_t *counter)
+{
+    pthread_mutex_lock(&meter->lock);
+    ++*counter;
+    pthread_mutex_unlock(&meter->lock);
+}
+
+/* ---- Turns ---- */
+
+static bool is_preempted(struct sched *sched, const struct turn *turn)
+{
+    return turn->job && sched->meter.governs && sched_has_rival(sched, turn->job);
+}
+
+/* Returns false as soon as the turn is preempted. */
+static bool await_budget(struct sched *sched, struct turn *turn)
+{
+    for (;;) {
+        enum verdict verdict = enter_state(sched, turn, TURN_RUNNING);
+        if (is_preempted(sched, turn)) {
+            count(&sched->meter, &sched->meter.stats[turn->class].preemptions);
+            return false;
+        }
+        /* A client that was woken on this core would wait out the rest of the kernel's slice. */
+        if (verdict == VERDICT_GIVE_WAY)
+            sched_yield();
+        if (verdict != VERDICT_HOLD || (turn->job && !turn->job->added))
+            return true;
+        enter_state(sched, turn, TURN_HELD);
+        io_sleep(sched->io, BUDGET_TICK_NS);
+    }
+}
+
+/* The first keys of a process need no memory, and without it the turn only counts as a client. */
+static void set_current_turn(struct sched *sched, struct turn *turn)
+{
+    (void)pthread_setspecific(sched->meter.current_turn, turn);
+}
+
+static void begin_turn(struct sched *sched, struct turn *turn)
+{
+    turn->outer = current_turn(sched);
+    if (turn->outer)
+        enter_state(sched, turn->outer, TURN_ASIDE);
+    set_current_turn(sched, turn);
+}
+
+static void end_turn(struct sched *sched, struct turn *turn, bool has_run)
+{
+    enter_state(sched, turn, TURN_ASIDE);
+    if (has_run)
+        count(&sched->meter, &sched->meter.stats[turn->class].steps);
+    if (turn->outer)
+        enter_state(sched, turn->outer, TURN_RUNNING);
+    set_current_turn(sched, turn->outer);
+}
+
+uint64_t turn_take(struct sched *sched, struct sched_job *job)
+{
+    struct turn turn = {.class = job->class, .job = job};
+
+    begin_turn(sched, &turn);
+    bool may_run = await_budget(sched, &turn);
+    uint64_t delay_ns = may_run ? job->step(job) : 0;
+    end_turn(sched, &turn, may_run);
+    return delay_ns;
+}
+
+int sched_call(struct sched *sched, enum job_class class, int (*step)(void *context), void *context)
+{
+    struct turn turn = {.class = class};
+
+    io_will_block(sched->io);
+    begin_turn(sched, &turn);
+    await_budget(sched, &turn);
+    int result = step(context);
+    end_turn(sched, &turn, true);
+    return result;
+}
+
+bool sched_pause(struct sched *sched)
+{
+    struct turn *turn = current_turn(sched);
+
+    return turn && !await_budget(sched, turn);
+}
+
+/* ---- Policy ---- */
+
+void sched_govern(struct sched *sched, uint64_t io_limit)
+{
+    struct meter *meter = &sched->meter;
+
+    pthread_mutex_lock(&meter->lock);
+    budget_init(&meter->budget, io_limit, count_cores(sched));
+    meter->governs = true;
+    pthread_mutex_unlock(&meter->lock);
+}
+
+bool sched_has_threads(const struct sched *sched)
+{
+    return sched->threaded;
+}
+
+void sched_set_share(struct sched *sched, enum job_class class, struct sched_share share)
+{
+    pthread_mutex_lock(&sched->meter.lock);
+    sched->meter.budget.accounts[class].share = share;
+    pthread_mutex_unlock(&sched->meter.lock);
+}
+
+void sched_begin_hurry(struct sched *sched)
+{
+    sched->meter.hurries++;
+}
+
+void sched_end_hurry(struct sched *sched)
+{
+    sched->meter.hurries--;
+}
+
+void sched_stats(struct sched *sched, struct sched_stats *stats_out)
+{
+    struct meter *meter = &sched->meter;
+
+    pthread_mutex_lock(&meter->lock);
+    catch_up(sched);
+    *stats_out = (struct sched_stats){
+        .client_read_bytes = meter->clients.read_bytes,
+        .client_written_bytes = meter->clients.written_bytes,
+        .bandwidth = (uint64_t)(meter->budget.bandwidth * SECOND_NS),
+        .spare_bandwidth = (uint64_t)(meter->budget.spare * SECOND_NS),
+    };
+    for (size_t i = 0; i < JOB_CLASSES; i++) {
+        stats_out->classes[i] = meter->stats[i];
+        stats_out->classes[i].read_bytes = meter->classes[i].read_bytes;
+        stats_out->classes[i].written_bytes = meter->classes[i].written_bytes;
+    }
+    pthread_mutex_unlock(&meter->lock);
+}

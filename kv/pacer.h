@@ -1,0 +1,27 @@
+/* Inside kv: how long a writer should wait so that it never has to stop. It is only arithmetic,
+ * with no clock and no lock. */
+#pragma once
+
+#include "base/slice.h"
+
+#define PACER_MAX_DELAY_NS (50 * MILLISECOND_NS)
+
+/* All zero is a new one. */
+struct pacer {
+    double fill;           /* of the active stage, at the last commit */
+    bool saw_flush;        /* a writer has committed beside the flush that is pending */
+    uint64_t saw_flush_ns; /* when the first did */
+    uint64_t flush_ns;     /* how long such flushes take */
+    uint64_t paid_ns;      /* when writers will have waited for all that they have added */
+};
+
+struct backlog {
+    double fill; /* of the active stage: at 1, writers stop until the pending flush ends */
+    bool is_flushing;
+    double excess_runs; /* by which level 0 and the stages are over what is tolerated, if above 0 */
+};
+
+/* After each commit. Returns how long its writer should wait, which is mostly 0. */
+uint64_t pacer_charge(struct pacer *pacer, uint64_t now_ns, struct backlog backlog);
+
+void pacer_end_flush(struct pacer *pacer, uint64_t now_ns);
