@@ -8,10 +8,11 @@ declare -A groups=(
     [fuse]="fuse3"
     [demo]="fio"
     [bench]="time e2fsprogs fio"
+    [peers]="librocksdb-dev libleveldb-dev libsnappy-dev g++ gnuplot-nox"
     [fuzz]="clang libclang-rt-dev"
     [test]="libcriterion-dev fio attr acl rsync sqlite3 git e2fsprogs libcap2-bin strace postgresql"
     [conformance]="acl attr bc iproute2 libcap2-bin perl xfsprogs"
-    [lint]="libcriterion-dev clang-format clang-tidy shellcheck"
+    [lint]="libcriterion-dev clang-format clang-tidy shellcheck librocksdb-dev libleveldb-dev"
 )
 
 wanted=()

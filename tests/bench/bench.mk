@@ -5,8 +5,15 @@ $(OUT)/bench/%: $(OUT)/obj/tests/bench/%.o
 	$(LINK) -o $@ $^ -lm
 
 $(OUT)/bench/peak: $(OUT)/obj/tests/support/footprint.o
+$(OUT)/bench/crowd: $(OUT)/obj/tests/bench/kv/meter.o
 
-.PHONY: bench-fsck bench-space
+# LevelDB is linked statically for the sake of one call: see tests/bench/kv/leveldb.c.
+$(OUT)/bench/kvbench: $(OUT)/obj/tests/bench/kv/main.o $(OUT)/obj/tests/support/footprint.o \
+                      $(call archives,tests/bench/kv kv vlog base)
+	@mkdir -p $(@D)
+	$(LINK) -o $@ $^ -lrocksdb -l:libleveldb.a -lsnappy -lstdc++ -lm $(LDLIBS)
+
+.PHONY: bench-fsck bench-kv bench-space
 
 # `make bench-fsck FILES="1000 10000"` runs other sizes.
 bench-fsck:
@@ -19,3 +26,9 @@ bench-space:
 	@tests/packages.sh build fuse bench
 	@$(MAKE) $(SUBMAKE_FLAGS) all $(OUT)/bench/fileset $(OUT)/bench/peak
 	@tests/bench/space.sh $(OUT) $(CASES)
+
+# `make bench-kv CASES="load burst" BURST_SHALEFS=60` runs a part; docs/engine.md has the settings.
+bench-kv:
+	@tests/packages.sh build fuse bench peers
+	@$(MAKE) $(SUBMAKE_FLAGS) all $(OUT)/bench/kvbench $(OUT)/bench/crowd
+	@tests/bench/kv/run.sh $(OUT) $(CASES)
