@@ -325,4 +325,4 @@ for table in engines bursts techniques targets; do
 done
 echo
 echo "The tables and all figures are in $results" >&2
-exit "$missed"
+((missed == 0))
