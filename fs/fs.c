@@ -52,6 +52,7 @@ static struct fs *fs_new(struct io *io, const struct fs_options *options, int *e
         return NULL;
     }
     fs->last_ino = kv_counter(fs->kv, FS_COUNTER_LAST_INO);
+    bulk_init(&fs->bulk, io, fs->kv);
     reaper_start(fs);
     return fs;
 }
@@ -119,7 +120,7 @@ int fs_open(struct io *io, const struct fs_options *options, struct fs **fs_out,
 
 int fs_sync(struct fs *fs)
 {
-    return kv_sync(fs->kv);
+    return bulk_sync(&fs->bulk);
 }
 
 int fs_statfs(struct fs *fs, struct fs_usage *usage_out)

@@ -7,6 +7,7 @@
 #include <errno.h>
 #include <pthread.h>
 
+#include "fs/bulk.h"
 #include "fs/format.h"
 #include "fs/refs.h"
 
@@ -18,6 +19,7 @@ struct fs {
     struct kv *kv;
     struct fs_options options;
     struct refs *refs;
+    struct bulk bulk;
     _Atomic uint64_t last_ino;
     _Atomic uint64_t last_damaged_ino; /* so that one bad file does not flood the messages */
 

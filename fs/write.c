@@ -35,10 +35,12 @@ ssize_t fs_write(struct fs *fs, uint64_t ino, struct slice bytes, uint64_t offse
     size_t len = min_u64(bytes.len, FS_SIZE_MAX - offset);
     do {
         struct slice piece = slice_of(bytes.data + done, min_u64(len - done, fs_max_write(fs)));
+        bool has_turn = bulk_begin(&fs->bulk, piece.len);
         txn_begin(&txn, fs, SPACE_WRITE);
         do
             err = write_in(&txn, ino, piece, offset + done, kill);
         while (txn_finish(&txn, &err) == TXN_AGAIN);
+        bulk_end(&fs->bulk, has_turn);
         done += err ? 0 : piece.len;
     } while (!err && done < len);
     return done ? (ssize_t)done : err;
