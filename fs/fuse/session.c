@@ -14,6 +14,8 @@
 /* Enough to keep a disk busy. More would only queue ahead of the requests that someone waits on. */
 enum { BACKGROUND_REQUESTS = 64 };
 
+#define DIRTY_BYTES "25165824" /* 24 MiB */
+
 /* ---- Mounting ---- */
 
 static int check_device(struct why *why)
@@ -246,9 +248,12 @@ int session_start(struct server *server, struct why *why)
     if (fcntl(server->device, F_SETFL, O_NONBLOCK) != 0)
         return why_set(why, -errno, "cannot poll /dev/fuse: %s", strerror(errno));
 
-    /* The kernel gives FUSE 128 KiB of read-ahead, and 1% of the room for dirty pages. */
+    /* The kernel gives FUSE 128 KiB of read-ahead. */
     set_bdi(server, "read_ahead_kb", "2048");
-    set_bdi(server, "max_ratio", "40");
-    set_bdi(server, "strict_limit", "0");
+
+    /* It writes pages back first come, first served. With no more dirty than the crew can hold at
+     * once, a small write never queues behind a burst. The lower bound grants that much at once. */
+    set_bdi(server, "max_bytes", DIRTY_BYTES);
+    set_bdi(server, "min_bytes", DIRTY_BYTES);
     return 0;
 }
