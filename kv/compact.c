@@ -191,7 +191,8 @@ static int open_inputs(struct step *step)
 
 static bool has_read_enough(const struct step *step)
 {
-    return step->read_bytes >= step->kv->super.unit_bytes * step->table_budget * READ_PER_WRITTEN;
+    return step->output.is_preempted ||
+           step->read_bytes >= step->kv->super.unit_bytes * step->table_budget * READ_PER_WRITTEN;
 }
 
 static bool is_on_last_table(const struct step *step)

@@ -1,11 +1,12 @@
 /* Who compacts, and when: the two jobs, writers that are outrunning them, and kv_compact(). They
- * take turns, one step each. After a step that failed for want of room or memory the jobs pause for
+ * take turns, and level 0 goes first: its job preempts a deeper step, which publishes what it has
+ * done so far. After a step that failed for want of room or memory the jobs pause for
  * longer and longer, until something changes. */
 #include <errno.h>
 
 #include "kv/compact.h"
 
-enum { TABLES_PER_STEP = 4, TABLES_PER_HELP = 2, TABLES_WHEN_SHORT = 1 };
+enum { TABLES_PER_STEP = 4, TABLES_PER_HELP = 2, TABLES_WHEN_SHORT = 1, FLOOR_HALVINGS_MAX = 3 };
 
 enum goal { GOAL_LEVEL0, GOAL_DEEP, GOAL_RELIEF, GOAL_EVERYTHING };
 
@@ -14,21 +15,23 @@ struct turn {
     uint64_t newest_run; /* for GOAL_EVERYTHING */
 };
 
+static bool level0_is_due(const struct kv *kv)
+{
+    return kv->level0_runs >= kv->options.level0_runs;
+}
+
 static bool pick(struct kv *kv, const struct picker *picker, struct turn turn, struct plan *plan)
 {
     switch (turn.goal) {
     case GOAL_EVERYTHING:
         return pick_everything(picker->version, turn.newest_run, plan);
-    case GOAL_DEEP:
-        return pick_deep(picker, plan);
-    case GOAL_RELIEF:
-        if (pick_level1_is_swollen(picker) && pick_deep(picker, plan))
-            return true;
-        break;
-    case GOAL_LEVEL0:
-        break;
+    case GOAL_DEEP: /* with whatever there is to do in a level 0 of few runs */
+        return (!level0_is_due(kv) && pick_level0(picker, &kv->level0_merge, plan)) ||
+               pick_deep(picker, plan);
+    default: /* deeper work must not starve until it makes level 0's too dear */
+        return (pick_level1_is_swollen(picker) && pick_deep(picker, plan)) ||
+               pick_level0(picker, &kv->level0_merge, plan);
     }
-    return pick_level0(picker, &kv->level0_merge, plan);
 }
 
 /* Returns 1 after a step, 0 if there was none to take, or an error. */
@@ -63,6 +66,8 @@ static int pick_and_step(struct kv *kv, struct turn turn)
 static int take_turn(struct kv *kv, struct turn turn)
 {
     int result = pick_and_step(kv, turn);
+    if (turn.goal == GOAL_LEVEL0 || result < 0)
+        kv->level0_is_draining = result > 0;
     if (result < 0) {
         (void)timer_back_off(kv, &kv->compaction_retry_ns);
         kv->compaction_paused_until_ns = io_now_ns(kv->io) + kv->compaction_retry_ns;
@@ -86,10 +91,21 @@ static uint64_t pause_left_ns(struct kv *kv)
     return until_ns > now_ns ? until_ns - now_ns : 0;
 }
 
+/* The floor rises with each run, and is everything before writers are slowed for it. */
+static struct sched_share level0_share(const struct kv *kv)
+{
+    uint64_t runs_to_spare = less_or_zero(pace_tolerated_runs(kv), kv->level0_runs + 1);
+
+    return (struct sched_share){.floor = 1.0 / (1U << min_u64(runs_to_spare, FLOOR_HALVINGS_MAX)),
+                                .ceiling = 1};
+}
+
 void compactor_wake(struct kv *kv)
 {
     kv->compaction_paused_until_ns = 0;
-    sched_wake(kv->sched, &kv->level0_job, 0);
+    sched_set_share(kv->sched, JOB_LEVEL0, level0_share(kv));
+    if (level0_is_due(kv))
+        sched_wake(kv->sched, &kv->level0_job, 0);
     sched_wake(kv->sched, &kv->deep_job, 0);
 }
 
@@ -103,7 +119,7 @@ uint64_t compactor_step(struct sched_job *job)
     if (!pause_left_ns(kv)) {
         pthread_mutex_lock(&kv->compaction_lock);
         if (take_turn(kv, (struct turn){.goal = is_deep ? GOAL_DEEP : GOAL_LEVEL0}) >= 0)
-            return JOB_NEVER; /* a step that was taken has woken both jobs */
+            return JOB_NEVER; /* a step that was taken has woken the jobs */
     }
     return pause_left_ns(kv);
 }
@@ -113,7 +129,6 @@ void compactor_help(struct kv *kv)
     if (pause_left_ns(kv))
         return;
     io_will_block(kv->io);
-    uint64_t since_ns = io_now_ns(kv->io);
 
     pthread_mutex_lock(&kv->view_lock);
     uint64_t turns = kv->compaction_turns;
@@ -125,7 +140,6 @@ void compactor_help(struct kv *kv)
     /* The batch is committed already, and the jobs will try again. */
     if (is_my_turn)
         (void)take_turn(kv, (struct turn){.goal = GOAL_RELIEF});
-    kv->stats.stalled_ns += io_now_ns(kv->io) - since_ns;
 }
 
 int kv_compact(struct kv *kv)
@@ -142,9 +156,11 @@ int kv_compact(struct kv *kv)
     version_unref(version);
 
     int result;
+    sched_begin_hurry(kv->sched);
     do {
         pthread_mutex_lock(&kv->compaction_lock);
         result = take_turn(kv, turn);
     } while (result > 0 && (kv->stats.flushes == flushes || --steps_left));
+    sched_end_hurry(kv->sched);
     return result < 0 ? result : 0;
 }

@@ -13,7 +13,7 @@ static uint64_t sweep_step(struct sched_job *job)
 void files_init(struct tree_files *files, const struct table_env *env, struct sched *sched)
 {
     *files = (struct tree_files){
-        .env = env, .sched = sched, .sweep_job = {.class = JOB_LEVEL0, .step = sweep_step}};
+        .env = env, .sched = sched, .sweep_job = {.class = JOB_DEEP, .step = sweep_step}};
     pthread_mutex_init(&files->sweep_lock, NULL);
     sched_add(sched, &files->sweep_job);
 }

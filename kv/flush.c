@@ -69,13 +69,14 @@ static int flush_one(struct kv *kv, bool may_freeze, bool *flushed)
     pthread_mutex_lock(&kv->write_lock);
     kv->unflushed_drop_bytes -= kv->frozen.dropped_bytes;
     stage_free(&kv->frozen);
+    pace_note_flush(kv);
     tree_expect_flushes(kv);
     pthread_mutex_unlock(&kv->write_lock);
     *flushed = true;
     return 0;
 }
 
-int tree_flush(struct kv *kv, enum flush_scope scope)
+static int flush(struct kv *kv, enum flush_scope scope)
 {
     bool flushed = false;
     pthread_mutex_lock(&kv->flush_lock);
@@ -97,10 +98,19 @@ int tree_flush(struct kv *kv, enum flush_scope scope)
     return err;
 }
 
+int tree_flush_now(struct kv *kv, enum flush_scope scope)
+{
+    io_will_block(kv->io);
+    sched_begin_hurry(kv->sched);
+    int err = flush(kv, scope);
+    sched_end_hurry(kv->sched);
+    return err;
+}
+
 uint64_t flush_step(struct sched_job *job)
 {
     struct kv *kv = CONTAINER_OF(job, struct kv, flush_job);
-    if (tree_flush(kv, kv->flush_is_wanted ? FLUSH_ALL : FLUSH_FROZEN))
+    if (flush(kv, kv->flush_is_wanted ? FLUSH_ALL : FLUSH_FROZEN))
         return timer_back_off(kv, &kv->flush_retry_ns);
     kv->flush_retry_ns = 0;
     return JOB_NEVER;
@@ -116,8 +126,7 @@ void tree_request_flush(struct kv *kv)
 
 int kv_checkpoint(struct kv *kv)
 {
-    io_will_block(kv->io);
-    int err = tree_flush(kv, FLUSH_ALL);
+    int err = tree_flush_now(kv, FLUSH_ALL);
     if (err && !tree_check_writable(kv))
         sched_wake(kv->sched, &kv->flush_job, SECOND_NS); /* it may have left a stage frozen */
     return err;

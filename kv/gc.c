@@ -9,7 +9,6 @@
 /* Longer than the tree waits, so that its last flush is known before anything is copied. */
 #define IDLE_AFTER_NS (4 * SECOND_NS)
 #define LOCKED_OUT_NS (100 * MILLISECOND_NS)
-#define SHORTEST_PAUSE_NS (20 * MILLISECOND_NS)
 
 enum {
     VISITS_AFTER_FAILED_FOLD = 16,
@@ -174,28 +173,15 @@ static int choose_mode(struct gc *gc, bool busy, struct gc_mode *mode_out)
     return err;
 }
 
-/* Since the last call. A punch holds up the reads of its file, so readers count as clients too.
- * The reads of a repack cannot be told from theirs. */
-static bool clients_have_read(struct gc *gc)
+/* Beside clients the collector takes at most a quarter of the time. Once garbage is crowding it is
+ * sure of half, and of all if that grows even so or room is short. */
+static struct sched_share share_for(const struct gc_mode *mode)
 {
-    struct vlog_stats before = gc->log_stats;
-
-    vlog_stats(gc->log, &gc->log_stats);
-    return gc->log_stats.read_bytes != before.read_bytes &&
-           gc->log_stats.repacked_bytes == before.repacked_bytes;
-}
-
-/* Beside busy clients the collector takes a quarter of the time, half once garbage is crowding, and
- * all if it grows even so. Short pauses are saved up: on a busy machine each would last far longer
- * than was asked. */
-static uint64_t pause_after(struct gc *gc, const struct gc_mode *mode, uint64_t step_ns)
-{
-    bool has_readers = clients_have_read(gc);
-    if ((!mode->busy && !has_readers) || mode->short_of_room || mode->outpaced)
-        return 0;
-    uint64_t owed_ns = gc->pause_owed_ns + (mode->crowded ? step_ns : 3 * step_ns);
-    gc->pause_owed_ns = owed_ns < SHORTEST_PAUSE_NS ? owed_ns : 0;
-    return owed_ns - gc->pause_owed_ns;
+    if (mode->short_of_room || mode->outpaced)
+        return (struct sched_share){.floor = 1, .ceiling = 1};
+    if (mode->crowded)
+        return (struct sched_share){.floor = 0.5, .ceiling = 0.5};
+    return (struct sched_share){.floor = 0.0625, .ceiling = 0.25};
 }
 
 /* Nothing else flushes the collector's own commits. Each round of them is far smaller than the one
@@ -222,11 +208,11 @@ static uint64_t back_off(struct gc *gc, int result)
 static uint64_t work(struct gc *gc)
 {
     struct gc_mode mode;
-    uint64_t began_ns = io_now_ns(gc->parts.io);
     uint64_t idle_in_ns = ns_until_idle(gc);
     uint64_t gains = gc->gains;
 
     int result = choose_mode(gc, idle_in_ns > 0, &mode) ?: gc_step(gc, &mode);
+    sched_set_share(gc->parts.sched, JOB_GC, share_for(&mode));
     if (result == GC_RESTING && !mode.busy)
         result = tidy(gc);
     if (result < 0 || result == GC_WAITING)
@@ -234,7 +220,7 @@ static uint64_t work(struct gc *gc)
     if (result == GC_RESTING || gc->gains != gains)
         gc->setbacks = 0;
     if (result == GC_WORKED)
-        return pause_after(gc, &mode, io_now_ns(gc->parts.io) - began_ns);
+        return 0;
     return mode.busy ? idle_in_ns : JOB_NEVER;
 }
 

@@ -91,9 +91,8 @@ struct gc {
     unsigned setbacks;    /* steps in a row that failed or had to wait */
     uint64_t gains;       /* counts, from 1, the times that room was freed */
     bool has_stepped, cannot_punch;
-    bool may_leave_segment;      /* once for each spell of client work, or it would never rest */
-    struct vlog_stats log_stats; /* at the last step of the job */
-    uint64_t client_commit_ns, pause_owed_ns;
+    bool may_leave_segment; /* once for each spell of client work, or it would never rest */
+    uint64_t client_commit_ns;
 
     struct collection collection;
     struct {

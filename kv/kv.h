@@ -112,6 +112,7 @@ enum { KV_LEVELS = 7 };
 
 struct kv_stats {
     uint64_t batches, flushes, compactions, flushed_bytes, compacted_bytes, stalled_ns;
+    uint64_t paced_ns; /* that writers slept so as not to stall */
     uint64_t cache_hits, cache_misses;
     uint64_t replayed_batches; /* by this open */
     uint64_t value_bytes;      /* of blobs and large values that are not dead */

@@ -247,6 +247,7 @@ int kv_open(struct io *io, struct sched *sched, const struct kv_options *options
     struct kv *kv = tree_new(io, sched, &super, options);
     if (!kv)
         return explain(why, -ENOMEM);
+    pace_start(kv);
     for_each_job(kv, sched_add);
     err = recover(kv, why) ?: explain(why, gc_open(kv, &kv->gc));
     if (err) {
@@ -266,7 +267,7 @@ static int make_durable(struct kv *kv)
 {
     int err = vlog_sync(kv->log);
     /* If there is no room for a flush, the log keeps everything until the next open. */
-    if (!err && tree_flush(kv, FLUSH_ALL))
+    if (!err && tree_flush_now(kv, FLUSH_ALL))
         (void)vlog_vouch(kv->log, tree_replay_addr(kv));
     return err ?: io_has_failed(kv->io) ? -EIO : 0;
 }

@@ -6,6 +6,8 @@
 
 #include "kv/ranges.h"
 
+enum { BYTES_PER_PAUSE = 64 * KIB, ENTRY_COST_BYTES = 128 };
+
 static int start_writer(struct output *output, enum table_kind kind)
 {
     table_writer_free(output->writer);
@@ -51,8 +53,18 @@ static int finish_table(struct output *output)
     return err;
 }
 
+static void pause_if_due(struct output *output, const struct entry *entry)
+{
+    output->unpaused_bytes += entry->key.len + entry->value.len + ENTRY_COST_BYTES;
+    if (output->unpaused_bytes < BYTES_PER_PAUSE || output->is_preempted)
+        return;
+    output->unpaused_bytes = 0;
+    output->is_preempted = sched_pause(output->kv->sched);
+}
+
 int output_add(struct output *output, const struct entry *entry, bool may_start_table)
 {
+    pause_if_due(output, entry);
     int err = output->writer ? 0 : start_writer(output, TABLE_KEYS);
     if (!err)
         err = table_writer_add(output->writer, entry);

@@ -15,14 +15,15 @@ struct output {
     struct buf dead; /* as struct vlog_range, in any order */
     uint32_t tables[TABLE_KINDS];
     uint64_t written_bytes;
+    bool is_preempted; /* more urgent work is waiting for this step to end */
 
     struct table_writer *writer; /* private from here on */
     enum table_kind kind;
-    uint64_t first_number, dead_bytes;
+    uint64_t first_number, dead_bytes, unpaused_bytes;
 };
 
 /* Entries come in order. If this one does not fit and `may_start_table` is false, returns -EFBIG
- * with nothing added; output_publish() will write the full table. */
+ * with nothing added; output_publish() will write the full table. It may pause the job. */
 int output_add(struct output *output, const struct entry *entry, bool may_start_table);
 
 /* For an entry that is left out: if its value lies in the log, that dies. */

@@ -96,6 +96,7 @@ void kv_stats(struct kv *kv, struct kv_stats *stats_out)
         .flushed_bytes = kv->stats.flushed_bytes,
         .compacted_bytes = kv->stats.compacted_bytes,
         .stalled_ns = kv->stats.stalled_ns,
+        .paced_ns = kv->stats.paced_ns,
         .cache_hits = cache.hits,
         .cache_misses = cache.misses,
         .replayed_batches = kv->replayed_batches,

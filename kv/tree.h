@@ -8,7 +8,7 @@
  *   publish.c   new tables -> the manifest -> the readers' view
  *
  * Whoever must wait for a flush or a compaction does that work in their own thread, under the same
- * lock as the job, so nobody depends on a background thread being free.
+ * lock as the job. A job may be held back while it has that lock, so they hurry the scheduler.
  *
  * Locks are taken in this order: flush or compaction, then write or manifest, then view. */
 #pragma once
@@ -16,6 +16,7 @@
 #include "kv/batch_codec.h"
 #include "kv/epoch.h"
 #include "kv/garbage.h"
+#include "kv/pacer.h"
 #include "kv/view.h"
 
 /* The batches of one stretch of the log, which one flush moves into tables. */
@@ -55,16 +56,19 @@ struct kv {
     struct vlog *log;
     struct gc *gc;
     uint64_t replayed_batches;
+    bool is_paced; /* by SILK, which needs threads */
 
     pthread_mutex_t write_lock;
     struct stage active;
     struct stage frozen; /* if it has a memtable; the flush reads it under its own lock */
+    struct pacer pacer;
     uint64_t unpaced_bytes;
     bool has_unsynced, awaits_idleness;
 
     /* Changed under the write lock and read under none. */
     _Atomic uint64_t last_seq, counters[KV_COUNTERS];
     _Atomic uint64_t client_commits, last_client_commit_ns, unflushed_drop_bytes;
+    _Atomic uint64_t paced_until_ns;
     atomic_bool is_idle;
 
     struct sched_job timer_job;
@@ -80,6 +84,7 @@ struct kv {
     struct level0_merge level0_merge;
     uint64_t compaction_retry_ns;
     _Atomic uint64_t compaction_paused_until_ns;
+    atomic_bool level0_is_draining; /* if not, slowing writers would not help it */
 
     pthread_mutex_t manifest_lock;
     uint64_t next_file;
@@ -93,6 +98,7 @@ struct kv {
 
     struct {
         _Atomic uint64_t batches, flushes, compactions, flushed_bytes, compacted_bytes, stalled_ns;
+        _Atomic uint64_t paced_ns;
     } stats;
 };
 
@@ -112,10 +118,18 @@ void stage_free(struct stage *stage);
 
 /* ---- pace.c ---- */
 
+void pace_start(struct kv *kv);
+
+/* Writers are slowed once level 0 has more runs than this. */
+uint64_t pace_tolerated_runs(const struct kv *kv);
+
 /* After a client's commit, under the write lock. If it returns true, the writer calls pace_writer()
  * once it has let go of that lock. */
 bool pace_note_commit(struct kv *kv, const struct batch_summary *summary);
 void pace_writer(struct kv *kv);
+
+/* As a frozen stage is cleared, under the write lock. */
+void pace_note_flush(struct kv *kv);
 
 /* For a writer that finds both stages full. Lets go of the write lock meanwhile. */
 int pace_wait_for_flush(struct kv *kv);
@@ -137,7 +151,7 @@ uint64_t timer_back_off(struct kv *kv, uint64_t *delay_ns);
 enum flush_scope { FLUSH_FROZEN, FLUSH_ALL };
 
 /* An error leaves the tree as it was. */
-int tree_flush(struct kv *kv, enum flush_scope scope);
+int tree_flush_now(struct kv *kv, enum flush_scope scope);
 uint64_t flush_step(struct sched_job *job);
 
 /* ---- compactor.c ---- */
