@@ -6,23 +6,41 @@
 
 #include "kv/tree.h"
 
+enum {
+    /* Merging in memory lets a stage take in more than it holds, and replay must do it all again.
+     */
+    INTAKE_PER_STAGE = 4,
+    /* A shorter value costs less in a table than a pointer and the record of its dead neighbours.
+     */
+    INDEXED_MIN_BYTES = 64,
+};
+
 /* ---- Stages ---- */
 
 static uint64_t stage_bytes(const struct stage *stage)
 {
-    return stage->memtable ? memtable_bytes(stage->memtable) + stage->drops.len : 0;
+    return memtable_bytes(stage->memtable) + stage->settled_bytes + stage->drops.len;
+}
+
+void stage_note_hot_records(struct stage *stage)
+{
+    stage->batches++;
+    stage->has_client_batches = true;
 }
 
 void stage_free(struct stage *stage)
 {
     buf_free(&stage->drops);
     buf_free(&stage->overhead);
+    flat_unref(stage->hot);
     *stage = (struct stage){0};
 }
 
 double tree_active_fill(const struct kv *kv)
 {
-    double memory = (double)stage_bytes(&kv->active) / (double)kv->options.memtable_bytes;
+    uint64_t intake_bytes = kv->active.sealed_bytes + memtable_bytes(kv->active.memtable);
+    uint64_t bytes = max_u64(stage_bytes(&kv->active), intake_bytes / INTAKE_PER_STAGE);
+    double memory = (double)bytes / (double)kv->options.memtable_bytes;
     double log = (double)less_or_zero(vlog_end(kv->log), kv->active.start) /
                  (double)kv->options.log_span_bytes;
     return memory > log ? memory : log;
@@ -36,6 +54,15 @@ static bool active_is_full(const struct kv *kv)
 void tree_expect_flushes(struct kv *kv)
 {
     space_expect(kv->env.space, stage_bytes(&kv->active) + kv->frozen.bytes);
+}
+
+void tree_show_active(struct kv *kv, struct view *view, const struct memstore *store)
+{
+    struct view_parts parts = kv->views.current;
+    parts.stores[VIEW_ACTIVE] = *store;
+    views_install(&kv->views, view, parts);
+    kv->active.memtable = store->active;
+    kv->active.settled_bytes = memstore_settled_bytes(store);
 }
 
 int tree_freeze(struct kv *kv)
@@ -61,7 +88,9 @@ int tree_freeze(struct kv *kv)
     kv->active = (struct stage){.memtable = memtable, .start = kv->frozen.checkpoint.replay.addr};
 
     pthread_mutex_lock(&kv->view_lock);
-    struct view_parts parts = {{memtable, kv->frozen.memtable}, kv->views.current.version};
+    struct view_parts parts = kv->views.current;
+    kv->frozen.store = parts.stores[VIEW_FROZEN] = parts.stores[VIEW_ACTIVE];
+    parts.stores[VIEW_ACTIVE] = (struct memstore){.active = memtable};
     views_install(&kv->views, view, parts);
     pthread_mutex_unlock(&kv->view_lock);
     memtable_unref(memtable);
@@ -79,7 +108,8 @@ static int reserve(struct stage *stage, const struct batch_summary *summary)
     return memtable_reserve(stage->memtable, summary->entries, summary->entry_bytes);
 }
 
-static void apply(struct kv *kv, struct slice batch)
+/* Given the batch's address, it notes where the values lie, for a flush that writes an index. */
+static void apply(struct kv *kv, struct slice batch, vlog_addr batch_addr)
 {
     struct stage *stage = &kv->active;
     struct batch_reader reader = batch_reader_of(batch);
@@ -99,6 +129,8 @@ static void apply(struct kv *kv, struct slice batch)
             kv->counters[op.counter] = max_u64(kv->counters[op.counter], op.amount);
             break;
         default:
+            if (batch_addr && op.entry.value.len >= INDEXED_MIN_BYTES)
+                op.entry.pointer.addr = batch_addr + (size_t)(op.entry.value.data - batch.data);
             memtable_add(stage->memtable, &op.entry);
         }
     }
@@ -112,9 +144,8 @@ static void apply(struct kv *kv, struct slice batch)
     kv->last_seq = reader.seq;
 }
 
-int tree_replay_batch(void *context, struct slice batch)
+int tree_replay_batch(struct kv *kv, struct slice batch)
 {
-    struct kv *kv = context;
     struct batch_summary summary;
     int err = batch_summarize(batch, &summary);
     /* A manifest that fsck rebuilt may start the replay before what its tables hold. */
@@ -123,7 +154,7 @@ int tree_replay_batch(void *context, struct slice batch)
     err = reserve(&kv->active, &summary);
     if (err)
         return err;
-    apply(kv, batch);
+    apply(kv, batch, 0);
     kv->active.has_client_batches = true;
     kv->replayed_batches++;
     return 0;
@@ -173,7 +204,12 @@ static int append(struct kv *kv, struct kv_batch *batch, const struct batch_summ
     if (err)
         return err;
 
-    apply(kv, sealed.entry.batch);
+    bool may_index = kv->options.triad_log == KV_ON && class != SPACE_INTERNAL;
+    apply(kv, sealed.entry.batch, may_index ? sealed.entry.batch_addr : 0);
+    if (!kv->accordion_is_woken && accordion_is_due(kv)) {
+        kv->accordion_is_woken = true;
+        sched_wake(kv->sched, &kv->accordion_job, 0);
+    }
     kv->stats.batches++;
     kv->client_commits += class != SPACE_INTERNAL;
     kv->active.has_client_batches |= class != SPACE_INTERNAL;

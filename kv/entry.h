@@ -20,8 +20,11 @@ struct entry {
     struct slice key; /* at most KV_KEY_MAX bytes */
     uint64_t seq;
     enum entry_kind kind;
-    struct slice value;           /* at most KV_VALUE_MAX bytes; empty unless ENTRY_INLINE */
-    struct value_pointer pointer; /* for ENTRY_POINTER */
+    uint8_t absorbed;   /* older versions that were dropped for it in memory */
+    struct slice value; /* at most KV_VALUE_MAX bytes; empty unless ENTRY_INLINE */
+    /* For ENTRY_POINTER. In memory, an inline value may have just the `addr` of its batch's copy.
+     */
+    struct value_pointer pointer;
 };
 
 static inline int entry_compare(const struct entry *a, const struct entry *b)

@@ -1,58 +1,188 @@
 /* Flushes. The frozen stage becomes a run in level 0 and a garbage run, and the replay point moves
  * past it, all in one update of the manifest and only once the log is synced that far. Until then
- * the stage is not changed, so a flush that fails can simply be run again. */
+ * the stage is not changed, so a flush that fails can simply be run again.
+ *
+ * Under TRIAD a flush may leave hot keys in memory, as kv/hot.h tells, and may point at the values
+ * in their batches instead of writing them again. */
 #include <errno.h>
 
+#include "kv/hot.h"
 #include "kv/output.h"
+#include "kv/ranges.h"
 
-/* Keeps the newest entry of each key, unless it is a tombstone with nothing to hide. */
-static int add_entries(struct output *output, const struct memtable *memtable,
-                       const struct version *version)
+enum { STAGE_PER_HOT = 3 };
+
+struct flush {
+    struct output output;
+    const struct stage *stage;
+    const struct version *version;
+    bool may_index;
+    struct buf indexed; /* as struct vlog_range: the parts of batches that the tables point at */
+};
+
+/* ---- Writing a stage ---- */
+
+/* Such a value becomes one of the log's like any other, and dies when a merge drops its key. */
+static void point_into_batch(struct flush *flush, struct entry *entry)
 {
-    struct cursor *cursor;
-    int err = memtable_cursor_new(memtable, &cursor);
-    if (err)
-        return err;
+    struct vlog_range range = {entry->pointer.addr, entry->value.len};
+    entry->kind = ENTRY_POINTER;
+    entry->pointer =
+        (struct value_pointer){range.addr, (uint32_t)range.len, checksum32(entry->value)};
+    entry->value = slice_of(NULL, 0);
+    buf_put(&flush->indexed, &range, sizeof range);
+    flush->output.edit.value_delta += range.len;
+}
 
+static int add_newest(struct flush *flush, struct entry entry)
+{
+    if (entry.kind == ENTRY_TOMBSTONE && !version_may_hold(flush->version, 0, entry.key))
+        return 0;
+    if (entry.kind == ENTRY_INLINE && entry.pointer.addr && flush->may_index)
+        point_into_batch(flush, &entry);
+    return output_add(&flush->output, &entry, true);
+}
+
+/* `hot` may be NULL. */
+static int add_cold_entries(struct flush *flush, struct cursor *cursor, struct cursor *hot)
+{
+    int err = 0;
     cursor_seek(cursor, slice_of(NULL, 0));
+    if (hot)
+        cursor_seek(hot, slice_of(NULL, 0));
     while (!err && cursor->valid) {
-        struct entry newest = cursor->entry; /* its bytes last as long as the memtable */
-        if (newest.kind != ENTRY_TOMBSTONE || version_may_hold(version, 0, newest.key))
-            err = output_add(output, &newest, true);
+        struct entry newest = cursor->entry; /* its bytes last as long as the store */
+        if (hot && hot->valid && slice_equal(hot->entry.key, newest.key))
+            cursor_next(hot);
+        else
+            err = add_newest(flush, newest);
         while (cursor_next(cursor) && slice_equal(cursor->entry.key, newest.key))
-            output_drop(output, &cursor->entry);
+            output_drop(&flush->output, &cursor->entry);
     }
-    cursor_free(cursor);
     return err;
 }
 
-static int write_stage(struct kv *kv, const struct stage *stage)
+static int add_entries(struct flush *flush)
 {
-    struct output output = {
-        .kv = kv, .is_flush = true, .checkpoint = stage->checkpoint, .edit.flushed = stage};
-    buf_put(&output.dead, stage->drops.data, stage->drops.len);
-    buf_put(&output.dead, stage->overhead.data, stage->overhead.len);
+    struct cursor *cursor = NULL, *hot = NULL;
+    int err = memstore_cursor_new(&flush->stage->store, &cursor);
+    if (!err && flush->stage->hot)
+        err = flat_cursor_new(flush->stage->hot, &hot);
+    if (!err)
+        err = add_cold_entries(flush, cursor, hot);
+    cursor_free(cursor);
+    cursor_free(hot);
+    return err;
+}
 
+/* The stage's headers, padding and batches die, but for what the tables point at. */
+static void drop_overhead(struct flush *flush)
+{
+    struct buf *dead = &flush->output.dead;
+    buf_put(dead, flush->stage->overhead.data, flush->stage->overhead.len);
+    if (!flush->indexed.len && !flush->indexed.failed)
+        return;
+    ranges_normalize(dead, NULL);
+    ranges_normalize(&flush->indexed, NULL);
+    ranges_subtract(dead, &flush->indexed);
+}
+
+static int write_stage(struct kv *kv, const struct stage *stage, bool may_index)
+{
     struct version *version = tree_hold_version(kv);
-    output.checkpoint.counters[COUNTER_VALUE_BYTES] =
+    struct flush flush = {.stage = stage, .version = version, .may_index = may_index};
+    struct output *output = &flush.output;
+    *output = (struct output){
+        .kv = kv, .is_flush = true, .checkpoint = stage->checkpoint, .edit.flushed = stage};
+    buf_put(&output->dead, stage->drops.data, stage->drops.len);
+    output->checkpoint.counters[COUNTER_VALUE_BYTES] =
         version->manifest.checkpoint.counters[COUNTER_VALUE_BYTES] + stage->value_delta;
-    int err = vlog_sync(kv->log) ?: add_entries(&output, stage->memtable, version);
+    int err = vlog_sync(kv->log) ?: add_entries(&flush);
     version_unref(version);
 
-    if (!err)
-        err = output_publish(&output);
+    if (!err) {
+        drop_overhead(&flush);
+        err = output_publish(output);
+    }
     if (!err) {
         kv->stats.flushes++;
-        kv->stats.flushed_bytes += output.written_bytes;
+        kv->stats.flushed_bytes += output->written_bytes;
+        kv->stats.indexed_bytes += ranges_bytes(&flush.indexed);
     }
-    output_free(&output);
+    buf_free(&flush.indexed);
+    output_free(output);
     if (err)
         files_sweep(&kv->files);
     return err;
 }
 
+/* ---- Hot keys ---- */
+
+static void forget_hot(struct stage *stage)
+{
+    flat_unref(stage->hot);
+    stage->hot = NULL;
+    stage->checkpoint.counters[COUNTER_HOT_TAG] = 0;
+}
+
+/* If any of this fails, the flush writes those keys like all others. */
+static void relog_hot(struct kv *kv, struct stage *stage)
+{
+    uint64_t most_bytes =
+        min_u64(kv->options.memtable_bytes, kv->options.log_span_bytes) / STAGE_PER_HOT;
+    if (hot_choose(&stage->store, most_bytes, &stage->hot) || !stage->hot)
+        return;
+    uint64_t *tag = &stage->checkpoint.counters[COUNTER_HOT_TAG], logged_bytes = 0;
+    if (tree_new_number(kv, tag) || hot_log(kv->log, stage->hot, *tag, &logged_bytes))
+        forget_hot(stage);
+    if (!logged_bytes)
+        return;
+    kv->stats.relogged_bytes += logged_bytes;
+    pthread_mutex_lock(&kv->write_lock);
+    stage_note_hot_records(&kv->active);
+    if (kv->is_idle) /* the timer has just found nothing to flush */
+        tree_request_flush(kv);
+    pthread_mutex_unlock(&kv->write_lock);
+}
+
+/* ---- When, and how much ---- */
+
+/* TRIAD saves writing now by leaving things in the log. A store that is at rest or short of room is
+ * better off with a log that can all be collected. */
+static bool may_lean_on_log(struct kv *kv, enum flush_scope scope)
+{
+    bool is_on = kv->options.triad_mem == KV_ON || kv->options.triad_log == KV_ON;
+    return is_on && scope != FLUSH_ALL && !kv->is_idle && !space_admit(kv->env.space, SPACE_WRITE);
+}
+
+static int flush_frozen(struct kv *kv, enum flush_scope scope)
+{
+    struct stage *stage = &kv->frozen;
+    bool leans = may_lean_on_log(kv, scope);
+    if (!leans)
+        forget_hot(stage); /* those of an earlier try */
+    else if (kv->options.triad_mem == KV_ON && !stage->hot)
+        relog_hot(kv, stage);
+    int err = write_stage(kv, stage, leans);
+    if (err)
+        return err;
+
+    pthread_mutex_lock(&kv->write_lock);
+    kv->unflushed_drop_bytes -= stage->dropped_bytes;
+    kv->active.settled_bytes += flat_bytes(stage->hot);
+    stage_free(stage);
+    pace_note_flush(kv);
+    tree_expect_flushes(kv);
+    pthread_mutex_unlock(&kv->write_lock);
+
+    compactor_wake(kv);
+    if (kv->gc)
+        gc_notify(kv->gc);
+    return 0;
+}
+
 /* Flushes the frozen stage if there is one, or else the active one if `may_freeze`. */
-static int flush_one(struct kv *kv, bool may_freeze, bool *flushed)
+static int flush_one(struct kv *kv, enum flush_scope scope, bool may_freeze)
 {
     int err = 0;
     pthread_mutex_lock(&kv->write_lock);
@@ -60,41 +190,27 @@ static int flush_one(struct kv *kv, bool may_freeze, bool *flushed)
         err = tree_freeze(kv);
     bool has_frozen = kv->frozen.memtable;
     pthread_mutex_unlock(&kv->write_lock);
-    if (!has_frozen)
-        return err;
-
-    err = write_stage(kv, &kv->frozen);
-    if (err)
-        return err;
-    pthread_mutex_lock(&kv->write_lock);
-    kv->unflushed_drop_bytes -= kv->frozen.dropped_bytes;
-    stage_free(&kv->frozen);
-    pace_note_flush(kv);
-    tree_expect_flushes(kv);
-    pthread_mutex_unlock(&kv->write_lock);
-    *flushed = true;
-    return 0;
+    return has_frozen ? flush_frozen(kv, scope) : err;
 }
 
-static int flush(struct kv *kv, enum flush_scope scope)
+int tree_flush_locked(struct kv *kv, enum flush_scope scope)
 {
-    bool flushed = false;
-    pthread_mutex_lock(&kv->flush_lock);
-    int err = tree_check_writable(kv) ?: flush_one(kv, false, &flushed);
-    if (!err && scope == FLUSH_ALL) {
-        /* A request made before this point is met by the stage that is frozen next. */
-        bool was_wanted = atomic_exchange(&kv->flush_is_wanted, false);
-        err = flush_one(kv, true, &flushed);
-        if (err && was_wanted)
-            kv->flush_is_wanted = true;
-    }
-    pthread_mutex_unlock(&kv->flush_lock);
+    int err = tree_check_writable(kv) ?: flush_one(kv, scope, false);
+    if (err || scope == FLUSH_FROZEN)
+        return err;
+    /* A request made before this point is met by the stage that is frozen next. */
+    bool was_wanted = atomic_exchange(&kv->flush_is_wanted, false);
+    err = flush_one(kv, scope, true);
+    if (err && was_wanted)
+        kv->flush_is_wanted = true;
+    return err;
+}
 
-    if (flushed) {
-        compactor_wake(kv);
-        if (kv->gc)
-            gc_notify(kv->gc);
-    }
+static int lock_and_flush(struct kv *kv, enum flush_scope scope)
+{
+    pthread_mutex_lock(&kv->flush_lock);
+    int err = tree_flush_locked(kv, scope);
+    pthread_mutex_unlock(&kv->flush_lock);
     return err;
 }
 
@@ -102,7 +218,7 @@ int tree_flush_now(struct kv *kv, enum flush_scope scope)
 {
     io_will_block(kv->io);
     sched_begin_hurry(kv->sched);
-    int err = flush(kv, scope);
+    int err = lock_and_flush(kv, scope);
     sched_end_hurry(kv->sched);
     return err;
 }
@@ -110,7 +226,7 @@ int tree_flush_now(struct kv *kv, enum flush_scope scope)
 uint64_t flush_step(struct sched_job *job)
 {
     struct kv *kv = CONTAINER_OF(job, struct kv, flush_job);
-    if (flush(kv, kv->flush_is_wanted ? FLUSH_ALL : FLUSH_FROZEN))
+    if (lock_and_flush(kv, kv->flush_is_wanted ? FLUSH_BOTH : FLUSH_FROZEN))
         return timer_back_off(kv, &kv->flush_retry_ns);
     kv->flush_retry_ns = 0;
     return JOB_NEVER;

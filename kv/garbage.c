@@ -148,8 +148,8 @@ int tree_walk_values(struct kv *kv, int (*visit)(void *context, struct vlog_rang
     const struct version *version = hold.parts.version;
     struct cursor *cursor;
     int err = 0;
-    for (unsigned i = 0; !err && i < VIEW_MEMTABLES && hold.parts.memtables[i]; i++)
-        err = memtable_cursor_new(hold.parts.memtables[i], &cursor)
+    for (unsigned i = 0; !err && i < VIEW_STORES && hold.parts.stores[i].active; i++)
+        err = memstore_cursor_new(&hold.parts.stores[i], &cursor)
                   ?: walk_cursor(cursor, visit, context);
     for (size_t i = 0; !err && i < version->run_count; i++)
         err = run_cursor_new(version, version->runs[i], TABLE_STREAMED, &cursor)

@@ -26,8 +26,8 @@ static int open_sources(struct kv_iter *iter, struct cursor **sources, size_t *c
 {
     const struct view_parts *view = &iter->hold.parts;
     int err = 0;
-    for (unsigned i = 0; !err && i < VIEW_MEMTABLES && view->memtables[i]; i++) {
-        err = memtable_cursor_new(view->memtables[i], &sources[*count]);
+    for (unsigned i = 0; !err && i < VIEW_STORES && view->stores[i].active; i++) {
+        err = memstore_cursor_new(&view->stores[i], &sources[*count]);
         *count += !err;
     }
     for (size_t i = 0; !err && i < view->version->run_count; i++) {
@@ -47,7 +47,7 @@ static int open_sources(struct kv_iter *iter, struct cursor **sources, size_t *c
 static int open_cursor(struct kv_iter *iter)
 {
     struct cursor *usual[USUAL_SOURCES];
-    size_t most = VIEW_MEMTABLES + iter->hold.parts.version->run_count, count = 0;
+    size_t most = VIEW_STORES + iter->hold.parts.version->run_count, count = 0;
     struct cursor **sources = most <= USUAL_SOURCES ? usual : calloc(most, sizeof(struct cursor *));
     if (!sources)
         return -ENOMEM;

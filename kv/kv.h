@@ -112,7 +112,10 @@ enum { KV_LEVELS = 7 };
 
 struct kv_stats {
     uint64_t batches, flushes, compactions, flushed_bytes, compacted_bytes, stalled_ns;
-    uint64_t paced_ns; /* that writers slept so as not to stall */
+    uint64_t paced_ns;       /* that writers slept so as not to stall */
+    uint64_t memory_merges;  /* of flat segments */
+    uint64_t relogged_bytes; /* for hot keys */
+    uint64_t indexed_bytes;  /* of values that flushes left in their batches */
     uint64_t cache_hits, cache_misses;
     uint64_t replayed_batches; /* by this open */
     uint64_t value_bytes;      /* of blobs and large values that are not dead */

@@ -2,9 +2,11 @@
  * node is complete before a release store links it in, so readers need only acquire loads. */
 #include "kv/memtable.h"
 
-#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
+
+#include "kv/arena.h"
+#include "kv/cell.h"
 
 enum {
     MAX_HEIGHT = 12,
@@ -19,13 +21,11 @@ struct prefix {
 
 typedef _Atomic(struct node *) node_link;
 
-/* Followed by `height` links, the key, and the value or the pointer. */
+/* Followed by `height` links, and the cell's body. */
 struct node {
     node_link chain;
-    uint64_t seq;
-    uint32_t value_len;
-    uint16_t key_len;
-    uint8_t kind, height;
+    struct cell_head head;
+    uint8_t height;
     struct prefix prefix;
     node_link next[];
 };
@@ -33,11 +33,6 @@ struct node {
 struct bucket {
     _Atomic uint64_t filter; /* a Bloom filter of its keys: a miss touches no node */
     node_link chain;         /* the first node met with a key is that key's newest */
-};
-
-struct chunk {
-    struct chunk *older;
-    uint8_t bytes[];
 };
 
 struct memtable {
@@ -49,8 +44,8 @@ struct memtable {
     _Atomic uint64_t bytes, entries;
 
     /* The writer's own. */
-    struct chunk *chunks;
-    size_t chunk_bytes, chunk_used, step_bytes;
+    struct arena arena;
+    size_t step_bytes;
     uint64_t random;
 };
 
@@ -67,7 +62,7 @@ int memtable_new(uint64_t expected_bytes, struct memtable **memtable_out)
         return -ENOMEM;
     memtable->refs = 1;
     memtable->bucket_count = min_u64(expected_bytes / BYTES_PER_BUCKET + 1, UINT32_MAX);
-    memtable->step_bytes = min_u64(max_u64(expected_bytes / 8, 8 * KIB), MIB);
+    memtable->step_bytes = min_u64(max_u64(expected_bytes / 8, 8 * KIB), ARENA_STEP_MAX_BYTES);
     memtable->random = 1;
     *memtable_out = memtable;
     return 0;
@@ -75,17 +70,15 @@ int memtable_new(uint64_t expected_bytes, struct memtable **memtable_out)
 
 void memtable_ref(struct memtable *memtable)
 {
-    atomic_fetch_add_explicit(&memtable->refs, 1, memory_order_relaxed);
+    if (memtable)
+        atomic_fetch_add_explicit(&memtable->refs, 1, memory_order_relaxed);
 }
 
 void memtable_unref(struct memtable *memtable)
 {
     if (!memtable || atomic_fetch_sub(&memtable->refs, 1) != 1)
         return;
-    for (struct chunk *chunk = memtable->chunks, *older; chunk; chunk = older) {
-        older = chunk->older;
-        free(chunk);
-    }
+    arena_free(&memtable->arena);
     free(memtable->buckets);
     free(memtable);
 }
@@ -109,17 +102,12 @@ static struct node *follow(const node_link *link)
 
 static struct slice node_key(const struct node *node)
 {
-    return slice_of(&node->next[node->height], node->key_len);
+    return slice_of(&node->next[node->height], node->head.key_len);
 }
 
 static void node_read(const struct node *node, struct entry *entry_out)
 {
-    struct slice key = node_key(node);
-    *entry_out = (struct entry){.key = key, .seq = node->seq, .kind = node->kind};
-    if (node->kind == ENTRY_INLINE)
-        entry_out->value = slice_of(key.data + key.len, node->value_len);
-    else if (node->kind == ENTRY_POINTER)
-        memcpy(&entry_out->pointer, key.data + key.len, sizeof entry_out->pointer);
+    cell_read(&node->head, node_key(node).data, entry_out);
 }
 
 static struct target target_of(struct slice key, uint64_t seq)
@@ -137,7 +125,7 @@ static bool node_is_before(const struct node *node, const struct target *target)
     if (node->prefix.low != target->prefix.low)
         return node->prefix.low < target->prefix.low;
     int order = slice_compare(node_key(node), target->key);
-    return order ? order < 0 : node->seq > target->seq;
+    return order ? order < 0 : node->head.seq > target->seq;
 }
 
 /* Returns the first node that is not before the target. `path`, if given, gets the last node that
@@ -200,7 +188,7 @@ bool memtable_get(const struct memtable *memtable, const struct lookup *lookup,
 
     node_link *link;
     const struct node *node = search_chain(bucket, lookup->key, &link);
-    if (!node || node->seq > lookup->seq) {
+    if (!node || node->head.seq > lookup->seq) {
         struct target target = target_of(lookup->key, lookup->seq);
         node = search(memtable, &target, NULL);
         if (!node || !slice_equal(node_key(node), lookup->key))
@@ -222,19 +210,7 @@ int memtable_reserve(struct memtable *memtable, size_t entries, size_t bytes)
 
     size_t most_overhead = sizeof(struct node) + MAX_HEIGHT * sizeof(node_link) +
                            sizeof(struct value_pointer) + _Alignof(struct node);
-    size_t needed = entries * most_overhead + bytes;
-    if (needed <= memtable->chunk_bytes - memtable->chunk_used)
-        return 0;
-
-    size_t chunk_bytes = needed + memtable->step_bytes;
-    struct chunk *chunk = malloc(sizeof *chunk + chunk_bytes);
-    if (!chunk)
-        return -ENOMEM;
-    chunk->older = memtable->chunks;
-    memtable->chunks = chunk;
-    memtable->chunk_bytes = chunk_bytes;
-    memtable->chunk_used = 0;
-    return 0;
+    return arena_reserve(&memtable->arena, entries * most_overhead + bytes, memtable->step_bytes);
 }
 
 /* Each level holds a quarter of the nodes of the one below. */
@@ -255,30 +231,15 @@ static void count_up(_Atomic uint64_t *counter, uint64_t more)
 static struct node *node_new(struct memtable *memtable, const struct entry *entry,
                              struct prefix prefix)
 {
-    struct slice value = entry->kind == ENTRY_POINTER
-                             ? slice_of(&entry->pointer, sizeof entry->pointer)
-                             : entry->value;
     uint8_t height = random_height(memtable);
-    size_t bytes = sizeof(struct node) + height * sizeof(node_link) + entry->key.len + value.len;
+    size_t bytes = sizeof(struct node) + height * sizeof(node_link) + cell_body_bytes(entry);
     bytes = align_up(bytes, _Alignof(struct node));
-    assert(bytes <= memtable->chunk_bytes - memtable->chunk_used);
-
-    struct node *node = (void *)(memtable->chunks->bytes + memtable->chunk_used);
-    memtable->chunk_used += bytes;
     count_up(&memtable->bytes, bytes);
     count_up(&memtable->entries, 1);
 
-    *node = (struct node){.seq = entry->seq,
-                          .value_len = (uint32_t)value.len,
-                          .key_len = (uint16_t)entry->key.len,
-                          .kind = (uint8_t)entry->kind,
-                          .height = height,
-                          .prefix = prefix};
-    uint8_t *key = (uint8_t *)&node->next[height];
-    if (entry->key.len)
-        memcpy(key, entry->key.data, entry->key.len);
-    if (value.len)
-        memcpy(key + entry->key.len, value.data, value.len);
+    struct node *node = arena_take(&memtable->arena, bytes);
+    *node = (struct node){.height = height, .prefix = prefix};
+    cell_write(&node->head, (uint8_t *)&node->next[height], entry);
     return node;
 }
 

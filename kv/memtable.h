@@ -9,7 +9,7 @@ struct memtable;
 /* `expected_bytes` sizes its filter and its steps of growth, and is no limit. Nothing big is
  * allocated before the first reservation. The caller gets one reference. */
 int memtable_new(uint64_t expected_bytes, struct memtable **memtable_out);
-void memtable_ref(struct memtable *memtable);
+void memtable_ref(struct memtable *memtable);   /* takes NULL */
 void memtable_unref(struct memtable *memtable); /* takes NULL */
 
 /* Makes room for the next `entries` adds, whose keys and inline values come to at most `bytes`.

@@ -14,10 +14,6 @@
 enum {
     DEFAULT_INLINE_MAX_BYTES = 1280,
     DEFAULT_LEVEL0_RUNS = 4,
-    /* One each for two memtables and the log, three for the cache, and one for tables in writing.
-     */
-    MEMORY_SHARES = 7,
-    CACHE_SHARES = 3,
     /* The reserve must cover the memtables, and the log past the replay point cannot be collected.
      */
     CAP_PER_MEMTABLE = 32,
@@ -28,7 +24,8 @@ static struct kv_options with_defaults(struct kv_options options, const struct s
 {
     uint64_t room = super->cap_bytes ?: UINT64_MAX;
     options.memory_bytes = options.memory_bytes ?: DEFAULT_MEMORY_BYTES;
-    uint64_t memtable = min_u64(options.memory_bytes / MEMORY_SHARES, room / CAP_PER_MEMTABLE);
+    uint64_t memtable =
+        min_u64(budget_of(options.memory_bytes).stage_bytes, room / CAP_PER_MEMTABLE);
     memtable = min_u64(max_u64(memtable, MEMTABLE_MIN_BYTES), MEMTABLE_MAX_BYTES);
 
     options.memtable_bytes = options.memtable_bytes ?: memtable;
@@ -37,6 +34,9 @@ static struct kv_options with_defaults(struct kv_options options, const struct s
         options.log_span_bytes ?: min_u64(DEFAULT_LOG_SPAN_BYTES, room / CAP_PER_LOG_SPAN);
     options.level1_bytes = options.level1_bytes ?: 2 * max_u64(memtable, super->unit_bytes);
     options.level0_runs = options.level0_runs ?: DEFAULT_LEVEL0_RUNS;
+    options.accordion = options.accordion ?: KV_ACCORDION_OFF;
+    options.triad_mem = options.triad_mem ?: KV_OFF;
+    options.triad_log = options.triad_log ?: KV_OFF;
     return options;
 }
 
@@ -56,6 +56,7 @@ static struct kv *tree_new(struct io *io, struct sched *sched, const struct supe
         .env = {.io = io, .salt = super->salt, .unit_bytes = super->unit_bytes},
         .timer_job = {.class = JOB_COMMIT, .step = timer_step},
         .flush_job = {.class = JOB_FLUSH, .step = flush_step},
+        .accordion_job = {.class = JOB_FLUSH, .step = accordion_step},
         .level0_job = {.class = JOB_LEVEL0, .step = compactor_step},
         .deep_job = {.class = JOB_DEEP, .step = compactor_step},
     };
@@ -74,6 +75,7 @@ static void for_each_job(struct kv *kv, void (*change)(struct sched *sched, stru
 {
     change(kv->sched, &kv->timer_job);
     change(kv->sched, &kv->flush_job);
+    change(kv->sched, &kv->accordion_job);
     change(kv->sched, &kv->level0_job);
     change(kv->sched, &kv->deep_job);
 }
@@ -175,29 +177,17 @@ static int install_first_view(struct kv *kv, struct manifest *manifest)
 
     struct view_parts parts = {0};
     int err = version_open(manifest, &kv->files, &parts.version)
-                  ?: memtable_new(kv->options.memtable_bytes, &parts.memtables[VIEW_ACTIVE]);
+                  ?: memtable_new(kv->options.memtable_bytes, &parts.stores[VIEW_ACTIVE].active);
     struct view *view = err ? NULL : view_new();
     if (view) {
         views_install(&kv->views, view, parts);
-        kv->active.memtable = parts.memtables[VIEW_ACTIVE];
+        kv->active.memtable = parts.stores[VIEW_ACTIVE].active;
         kv->table_bytes = parts.version->run_bytes;
         kv->level0_runs = parts.version->level0_runs;
     }
-    memtable_unref(parts.memtables[VIEW_ACTIVE]);
+    memtable_unref(parts.stores[VIEW_ACTIVE].active);
     version_unref(parts.version);
     return view ? 0 : err ?: -ENOMEM;
-}
-
-static int replay_log(struct kv *kv, struct vlog_point from, struct why *why)
-{
-    struct vlog_config config = {.io = kv->io,
-                                 .space = kv->env.space,
-                                 .salt = kv->super.salt,
-                                 .segment_bytes = kv->super.segment_bytes,
-                                 .memory_bytes = kv->options.memory_bytes / MEMORY_SHARES,
-                                 .read_only = kv->options.read_only};
-    struct vlog_replay replay = {.from = from, .batch = tree_replay_batch, .context = kv};
-    return vlog_open(&config, &replay, &kv->log, why);
 }
 
 static int explain(struct why *why, int err)
@@ -215,7 +205,7 @@ static int recover(struct kv *kv, struct why *why)
         return err;
 
     struct space_config space = tree_space_config(&kv->super, !writable);
-    err = cache_new(kv->options.memory_bytes / MEMORY_SHARES * CACHE_SHARES, &kv->env.cache)
+    err = cache_new(budget_of(kv->options.memory_bytes).cache_bytes, &kv->env.cache)
               ?: space_open(kv->io, &space, &kv->env.space);
     if (err)
         manifest_free(&loaded);
@@ -225,7 +215,7 @@ static int recover(struct kv *kv, struct why *why)
         return explain(why, err);
 
     const struct manifest *manifest = &kv->views.current.version->manifest;
-    err = replay_log(kv, manifest->checkpoint.replay, why);
+    err = tree_replay(kv, &manifest->checkpoint, why);
     if (err || !writable)
         return err;
     tree_expect_flushes(kv);

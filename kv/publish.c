@@ -92,8 +92,10 @@ static void install(struct kv *kv, const struct tree_edit *edit, struct version 
     pthread_mutex_lock(&kv->view_lock);
     struct view_parts parts = kv->views.current;
     parts.version = version;
-    if (edit->flushed)
-        parts.memtables[VIEW_FROZEN] = NULL;
+    if (edit->flushed) {
+        parts.stores[VIEW_FROZEN] = (struct memstore){0};
+        parts.stores[VIEW_ACTIVE].hot = edit->flushed->hot;
+    }
     views_install(&kv->views, view, parts);
     pthread_mutex_unlock(&kv->view_lock);
 }

@@ -29,8 +29,8 @@ int tree_read_value(struct kv *kv, struct value_pointer pointer, struct buf *val
 static int find(const struct view_parts *view, const struct lookup *lookup, struct entry *entry_out,
                 struct buf *value_out)
 {
-    for (unsigned i = 0; i < VIEW_MEMTABLES; i++) {
-        if (view->memtables[i] && memtable_get(view->memtables[i], lookup, entry_out)) {
+    for (unsigned i = 0; i < VIEW_STORES; i++) {
+        if (view->stores[i].active && memstore_get(&view->stores[i], lookup, entry_out)) {
             buf_put(value_out, entry_out->value.data, entry_out->value.len);
             return value_out->failed ? -ENOMEM : 1;
         }
@@ -97,6 +97,9 @@ void kv_stats(struct kv *kv, struct kv_stats *stats_out)
         .compacted_bytes = kv->stats.compacted_bytes,
         .stalled_ns = kv->stats.stalled_ns,
         .paced_ns = kv->stats.paced_ns,
+        .memory_merges = kv->stats.memory_merges,
+        .relogged_bytes = kv->stats.relogged_bytes,
+        .indexed_bytes = kv->stats.indexed_bytes,
         .cache_hits = cache.hits,
         .cache_misses = cache.misses,
         .replayed_batches = kv->replayed_batches,

@@ -81,7 +81,8 @@ static int choose_checkpoint(struct rebuild *rebuild, struct log_survey *survey_
                   ?: repair_survey_log(repair, &rebuild->previous, &from_previous);
     if (err)
         return err;
-    bool reaches = from_previous.last_seq >= survey_out->last_seq;
+    bool reaches = from_previous.last_seq >= survey_out->last_seq &&
+                   (!from_previous.lacks_hot_keys || survey_out->lacks_hot_keys);
     repair->checkpoint = reaches ? rebuild->previous : rebuild->newest;
     return 0;
 }

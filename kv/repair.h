@@ -83,6 +83,7 @@ void repair_free(struct repair *repair);
 struct log_survey {
     uint64_t batches, last_seq;
     bool has_files, is_damaged;
+    bool lacks_hot_keys; /* which is damage too */
     uint64_t lost_bytes; /* at most: the log's files from the damage on */
 };
 

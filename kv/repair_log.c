@@ -6,7 +6,7 @@
 
 #include "base/units.h"
 #include "kv/batch_codec.h"
-#include "kv/memtable.h"
+#include "kv/hot.h"
 #include "kv/repair.h"
 #include "vlog/reclaim.h"
 
@@ -17,6 +17,8 @@ struct replay {
     vlog_addr damage_addr;
     bool absorbs;
     struct memtable *memtable; /* or NULL */
+    struct hot_reader hot;
+    struct repair_run hot_run; /* numbered first, since its entries are older than any batch */
 };
 
 static uint64_t memtable_limit(const struct repair *repair)
@@ -68,9 +70,27 @@ static void hear_damage(void *context, vlog_addr addr)
     replay->survey.is_damaged = true;
 }
 
+static int absorb_hot(void *run, const struct entry *entry)
+{
+    return repair_run_add(run, entry);
+}
+
+static int hear_hot_record(struct replay *replay, struct slice record)
+{
+    int err = hot_read(&replay->hot, record);
+    if (err != -EUCLEAN)
+        return err;
+    replay->hot = (struct hot_reader){0};
+    replay->survey.lacks_hot_keys = true;
+    hear_damage(replay, replay->reached.replay.addr);
+    return 0;
+}
+
 static int hear_batch(void *context, struct slice batch)
 {
     struct replay *replay = context;
+    if (hot_is_record(batch))
+        return hear_hot_record(replay, batch);
     struct batch_reader reader = batch_reader_of(batch);
     struct batch_summary summary;
     if (batch_summarize(batch, &summary))
@@ -108,11 +128,18 @@ static int run_replay(struct replay *replay)
                                 .batch = hear_batch,
                                 .context = replay,
                                 .cut_at_damage = hear_damage};
+    replay->hot =
+        hot_reader_of(&replay->reached, replay->absorbs ? absorb_hot : NULL, &replay->hot_run);
     struct vlog *log;
     int err = vlog_open(&config, &hooks, &log, repair->why);
     if (err)
         return err;
 
+    if (replay->hot.awaited_tag) {
+        replay->survey.lacks_hot_keys = true;
+        hear_damage(replay, replay->reached.replay.addr);
+    }
+    replay->reached.counters[COUNTER_HOT_TAG] = 0;
     replay->reached.replay = (struct vlog_point){.addr = vlog_end(log)};
     replay->survey.last_seq = replay->reached.last_seq;
     replay->survey.has_files = vlog_next_span(log, 0, &(struct vlog_span){0});
@@ -137,8 +164,9 @@ int repair_ask_to_cut(struct repair *repair, const struct log_survey *survey)
         return 0;
     if (!checker_ask(repair->checker, KV_REMEDY_LOSSY,
                      "the log is damaged after %" PRIu64 " good changes; cutting it there gives up "
-                     "all later ones, up to %s of log, so deleted files may come back",
-                     survey->batches, units_size(survey->lost_bytes).text))
+                     "all later ones, up to %s of log, %sso deleted files may come back",
+                     survey->batches, units_size(survey->lost_bytes).text,
+                     survey->lacks_hot_keys ? "and earlier ones to keys that changed often, " : ""))
         return why_set(repair->why, -EUCLEAN, "the log is damaged; fsck.shalefs -y cuts it");
     checker_doubt(repair->checker, slice_of(NULL, 0), slice_of(NULL, 0));
     return 0;
@@ -159,9 +187,11 @@ int repair_absorb_log(struct repair *repair)
 {
     struct io *io = repair->env.io;
     struct replay replay = {.repair = repair, .reached = repair->checkpoint, .absorbs = true};
+    replay.hot_run = (struct repair_run){.repair = repair, .run = repair->next_number++};
     int err = io_list(io, sync_log_file, io) ?: io_sync_dir(io, IO_SYNC_REPAIR);
     if (!err)
         err = run_replay(&replay);
+    err = repair_run_end(&replay.hot_run, err);
     if (!err) {
         repair->checkpoint = replay.reached;
         repair->changed = true;

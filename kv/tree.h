@@ -1,6 +1,8 @@
 /* Inside kv: the state of an open tree, and what its files call in one another.
  *
  *   commit.c    batch -> log -> the active stage; freezes a stage that is full
+ *   replay.c    the log's tail -> the active stage
+ *   accordion.c flattens and merges the active stage in memory
  *   pace.c      slows writers that are outrunning flushes or compaction
  *   timer.c     syncs soon after a commit, and notices idleness
  *   flush.c     the frozen stage -> a run in level 0 and a garbage run
@@ -14,6 +16,7 @@
 #pragma once
 
 #include "kv/batch_codec.h"
+#include "kv/budget.h"
 #include "kv/epoch.h"
 #include "kv/garbage.h"
 #include "kv/pacer.h"
@@ -21,18 +24,23 @@
 
 /* The batches of one stretch of the log, which one flush moves into tables. */
 struct stage {
-    struct memtable *memtable; /* held by the view */
+    struct memtable *memtable; /* the active part of its store, which the view holds */
+    uint64_t settled_bytes;    /* what the other parts take */
+    uint64_t sealed_bytes;     /* what its earlier memtables took */
     struct buf drops;          /* as struct vlog_range */
     vlog_addr start;
     uint64_t batches, dropped_bytes;
     uint64_t value_delta; /* what it adds to COUNTER_VALUE_BYTES, modulo 2^64 */
     bool has_client_batches;
 
-    /* Set as it is frozen. From then on only the flush may use the memtable, which it frees a
+    /* Set as it is frozen. From then on only the flush may use the store, which it frees a
      * moment before it clears the stage. */
     uint64_t bytes;
     struct checkpoint checkpoint;
     struct buf overhead;
+    struct memstore store;
+
+    struct flat *hot; /* what the flush has logged again and will leave in memory; or NULL */
 };
 
 /* A merge of the runs of level 0 that have ids in (into_run, newest_run]. It takes many steps, and
@@ -63,6 +71,7 @@ struct kv {
     struct stage frozen; /* if it has a memtable; the flush reads it under its own lock */
     struct pacer pacer;
     uint64_t unpaced_bytes;
+    bool accordion_is_woken;
     bool has_unsynced, awaits_idleness;
 
     /* Changed under the write lock and read under none. */
@@ -70,6 +79,8 @@ struct kv {
     _Atomic uint64_t client_commits, last_client_commit_ns, unflushed_drop_bytes;
     _Atomic uint64_t paced_until_ns;
     atomic_bool is_idle;
+
+    struct sched_job accordion_job;
 
     struct sched_job timer_job;
     bool owes_vouch;
@@ -99,13 +110,13 @@ struct kv {
     struct {
         _Atomic uint64_t batches, flushes, compactions, flushed_bytes, compacted_bytes, stalled_ns;
         _Atomic uint64_t paced_ns;
+        _Atomic uint64_t memory_merges, relogged_bytes, indexed_bytes;
     } stats;
 };
 
 /* ---- commit.c ---- */
 
-/* For vlog_open(); the context is the tree. */
-int tree_replay_batch(void *context, struct slice batch);
+int tree_replay_batch(struct kv *kv, struct slice batch);
 
 /* These need the write lock. To freeze there must be no frozen stage; an error changes nothing. */
 int tree_freeze(struct kv *kv);
@@ -114,7 +125,26 @@ void tree_expect_flushes(struct kv *kv);
 /* Needs the write lock. From 0 as the active stage begins, to 1 when it must be frozen. */
 double tree_active_fill(const struct kv *kv);
 
+/* Has `view` show this store as the active stage's. Needs the write lock and the view lock. */
+void tree_show_active(struct kv *kv, struct view *view, const struct memstore *store);
+
+/* Hot records lie in the stage's stretch of the log, so it needs a flush even with no batch. */
+void stage_note_hot_records(struct stage *stage);
 void stage_free(struct stage *stage);
+
+/* ---- replay.c ---- */
+
+/* Opens the log. */
+int tree_replay(struct kv *kv, const struct checkpoint *from, struct why *why);
+
+/* ---- accordion.c ---- */
+
+/* Needs the write lock. */
+bool accordion_is_due(const struct kv *kv);
+
+/* Flattens the active memtable, if that is due and there is memory. One thread at a time. */
+void accordion_squeeze(struct kv *kv);
+uint64_t accordion_step(struct sched_job *job);
 
 /* ---- pace.c ---- */
 
@@ -148,10 +178,17 @@ uint64_t timer_back_off(struct kv *kv, uint64_t *delay_ns);
 
 /* ---- flush.c ---- */
 
-enum flush_scope { FLUSH_FROZEN, FLUSH_ALL };
+enum flush_scope {
+    FLUSH_FROZEN,
+    FLUSH_BOTH, /* moves the replay point past every batch, but hot keys may stay in memory */
+    FLUSH_ALL,  /* leaves all that the checkpoint covers in tables */
+};
 
 /* An error leaves the tree as it was. */
 int tree_flush_now(struct kv *kv, enum flush_scope scope);
+
+/* The same, for a caller that has the flush lock and is hurrying the scheduler if need be. */
+int tree_flush_locked(struct kv *kv, enum flush_scope scope);
 uint64_t flush_step(struct sched_job *job);
 
 /* ---- compactor.c ---- */

@@ -21,8 +21,8 @@ static void drop_hold(struct view *view, unsigned shard)
 {
     if (!view || --view->shards[shard].holds || --view->shards_in_use)
         return;
-    for (unsigned i = 0; i < VIEW_MEMTABLES; i++)
-        memtable_unref(view->parts.memtables[i]);
+    for (unsigned i = 0; i < VIEW_STORES; i++)
+        memstore_unref(&view->parts.stores[i]);
     version_unref(view->parts.version);
     free(view);
 }
@@ -45,9 +45,8 @@ void views_destroy(struct views *views)
 void views_install(struct views *views, struct view *view, struct view_parts parts)
 {
     *view = (struct view){.parts = parts, .shards_in_use = SHARDS};
-    for (unsigned i = 0; i < VIEW_MEMTABLES; i++)
-        if (parts.memtables[i])
-            memtable_ref(parts.memtables[i]);
+    for (unsigned i = 0; i < VIEW_STORES; i++)
+        memstore_ref(&parts.stores[i]);
     version_ref(parts.version);
     views->current = parts;
 

@@ -1,15 +1,15 @@
-/* Inside kv: a view is all that a reader needs: the memtables and the version of one moment.
+/* Inside kv: a view is all that a reader needs: the memstores and the version of one moment.
  * Readers take it through their own shard, so they share no lock and no counter. */
 #pragma once
 
-#include "kv/memtable.h"
+#include "kv/memstore.h"
 #include "kv/shard.h"
 #include "kv/version.h"
 
-enum { VIEW_ACTIVE, VIEW_FROZEN, VIEW_MEMTABLES };
+enum { VIEW_ACTIVE, VIEW_FROZEN, VIEW_STORES };
 
 struct view_parts {
-    struct memtable *memtables[VIEW_MEMTABLES]; /* the frozen one may be NULL */
+    struct memstore stores[VIEW_STORES]; /* the frozen one may be all zero */
     struct version *version;
 };
 

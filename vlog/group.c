@@ -156,6 +156,7 @@ static size_t place_value(struct group_builder *group, size_t len)
 void group_add(struct group_builder *group, struct vlog_entry *entry)
 {
     uint8_t *batch = place_record(group, entry->batch.len);
+    entry->batch_addr = group->addr + (size_t)(batch - group->bytes);
     for (size_t i = 0; i < entry->value_count; i++) {
         struct vlog_value *value = &entry->values[i];
         size_t at = place_value(group, value->bytes.len);

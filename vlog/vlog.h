@@ -70,6 +70,7 @@ struct vlog_entry {
     struct vlog_value *values;
     size_t value_count;
     struct slice batch;
+    vlog_addr batch_addr; /* set by vlog_append(); the batch can be read there like a value */
     /* Called once the values have addresses and before the batch is copied, to write them into it.
      * Must not call the log. May be NULL. */
     void (*bind)(struct vlog_entry *entry);
