@@ -28,6 +28,7 @@ static const char HELP[] =
     "  rw|ro  nosuid|suid  nodev|dev  exec|noexec  noatime|relatime  async|sync  dirsync\n"
     "  allow_other       let other users in; always so when root mounts\n"
     "  memory=SIZE       for caches and buffers; 256M by default\n"
+    "  io_limit=RATE     the device's bytes a second, for background work; learned by default\n"
     "  cache=writeback|writethrough\n"
     "                    whether the kernel may gather writes before it passes them on\n"
     "  gc=on|off         whether dead space goes back to the host unasked\n"

@@ -7,6 +7,7 @@
 
 #define MEMORY_MIN_BYTES (8 * MIB)
 #define MEMORY_MAX_BYTES (1024 * GIB)
+#define IO_LIMIT_MIN MIB
 #define FLAG(name) offsetof(struct mount_options, name)
 
 static const struct {
@@ -104,6 +105,18 @@ static int set_memory(const char *size, struct mount_options *options, struct wh
     return 0;
 }
 
+static int set_io_limit(const char *rate, struct mount_options *options, struct why *why)
+{
+    uint64_t bytes;
+
+    if (units_parse_size(rate, &bytes) != 0 || bytes < IO_LIMIT_MIN)
+        return why_set(
+            why, -EINVAL,
+            "bad rate in 'io_limit=%s'; give bytes a second, such as 200M, and at least 1M", rate);
+    options->io_limit = bytes;
+    return 0;
+}
+
 static int apply(struct slice option, struct mount_options *options, struct why *why)
 {
     char text[128];
@@ -114,6 +127,8 @@ static int apply(struct slice option, struct mount_options *options, struct why 
     msg_escape(option, text, sizeof text);
     if (starts(option, "memory="))
         return set_memory(text + strlen("memory="), options, why);
+    if (starts(option, "io_limit="))
+        return set_io_limit(text + strlen("io_limit="), options, why);
     if (starts(option, "cache="))
         return why_set(why, -EINVAL, "bad option '%s'; use cache=writeback or cache=writethrough",
                        text);

@@ -38,6 +38,8 @@ static int remount(int fd, const char *dir, const struct mount_options *options,
         return client_explain("remount", dir, err, why);
     if (options->memory_bytes && options->memory_bytes != reply.total)
         return why_set(why, -EINVAL, "remount cannot change memory; unmount and mount again");
+    if (options->io_limit && options->io_limit != reply.cursor)
+        return why_set(why, -EINVAL, "remount cannot change io_limit; unmount and mount again");
     err = check_traits(reply.done, options, why);
     if (err)
         return err;

@@ -15,6 +15,7 @@ static int tell_traits(const struct mount_options *options, struct control_reply
 {
     *reply = (struct control_reply){
         .finished = true,
+        .cursor = options->io_limit,
         .done = daemon_traits(options),
         .total = options->memory_bytes,
     };

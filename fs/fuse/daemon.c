@@ -83,6 +83,7 @@ static int open_fs(struct server *server, struct why *why)
     const struct mount_options *mount = &server->config->options;
     struct fs_options options = {
         .kv = {.memory_bytes = mount->memory_bytes,
+               .io_limit = mount->io_limit,
                .read_only = mount->read_only,
                .no_gc = mount->no_gc},
         .threaded = true,

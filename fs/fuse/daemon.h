@@ -7,6 +7,7 @@ struct mount_options {
     bool read_only, allow_other, suid, dev, noexec, relatime, sync, dirsync;
     bool writethrough, blkdev, no_gc, remount;
     uint64_t memory_bytes; /* 0 for the default */
+    uint64_t io_limit;     /* in bytes a second; 0 to learn it */
 };
 
 /* What a daemon settles when it starts, so that a remount cannot add it. */

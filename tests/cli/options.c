@@ -64,11 +64,18 @@ Test(options, memory_takes_each_way_of_typing_a_size)
     cr_assert_eq(parsed("memory=67108864").memory_bytes, 64 * MIB);
 }
 
+Test(options, io_limit_is_learned_unless_it_is_given)
+{
+    cr_assert_eq(parsed("ro").io_limit, 0);
+    cr_assert_eq(parsed("io_limit=200M,ro").io_limit, 200 * MIB);
+}
+
 Test(options, a_bad_option_is_named)
 {
-    static const char *const bad[] = {"rox",      "r",          "ro=1",        "memory",
-                                      "memory=",  "memory=1",   "memory=-5M",  "memory=9999T",
-                                      "memory=x", "cache=none", "strictatime", "gc=no"};
+    static const char *const bad[] = {
+        "rox",         "r",          "ro=1",         "memory",       "memory=",
+        "memory=1",    "memory=-5M", "memory=9999T", "memory=x",     "cache=none",
+        "strictatime", "gc=no",      "io_limit=0",   "io_limit=200", "io_limit=fast"};
     for (size_t i = 0; i < COUNT_OF(bad); i++) {
         struct mount_options options = {0};
         struct why why;

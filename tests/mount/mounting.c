@@ -21,7 +21,7 @@ Test(mounting, options_reach_the_kernel)
     struct mounted mount = mounted_new("", "");
     cr_assert_str_eq(sh_ok("findmnt -n -o VFS-OPTIONS mnt").out, "rw,nosuid,nodev,noatime\n");
 
-    mount.options = "ro,noexec,relatime,sync,dirsync,memory=16M";
+    mount.options = "ro,noexec,relatime,sync,dirsync,memory=16M,io_limit=50M";
     mounted_remount(&mount);
     cr_assert_str_eq(sh_ok("findmnt -n -o VFS-OPTIONS mnt").out,
                      "ro,nosuid,nodev,noexec,relatime\n");
@@ -47,6 +47,7 @@ Test(mounting, remount_changes_the_kernels_flags_and_refuses_the_rest)
     cr_assert(strstr(sh("exec 3> mnt/file; shalefs mount -o remount,ro store mnt").err, "open"));
     cr_assert(strstr(sh("shalefs mount -o remount,cache=writethrough store mnt").err, "only"));
     cr_assert(strstr(sh("shalefs mount -o remount,memory=16M store mnt").err, "memory"));
+    cr_assert(strstr(sh("shalefs mount -o remount,io_limit=9M store mnt").err, "change io_limit"));
     struct outcome flags = sh_ok("for options in ro,noexec rw,suid,dev,user_id=0; do\n"
                                  "  shalefs mount -o remount,$options store mnt\n"
                                  "  findmnt -n -o VFS-OPTIONS mnt\n"
