@@ -20,7 +20,7 @@ enum control_command {
     CONTROL_GC,
     CONTROL_SCRUB,  /* the text is lines about damage, cut anywhere */
     CONTROL_DEFRAG, /* of the file that the ioctl is made on */
-    CONTROL_TRAITS, /* `done` is daemon_traits(), and `total` the memory option */
+    CONTROL_TRAITS, /* `done` is daemon_traits(); `total` is memory=, and `cursor` io_limit= */
     CONTROL_COMMANDS,
 };
 
