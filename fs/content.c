@@ -43,7 +43,8 @@ static void edit_range(struct edit *edit, uint64_t from, uint64_t to, const uint
                    bytes ? bytes + (whole_to - from) : NULL);
 }
 
-int content_write(struct txn *txn, struct inode *inode, struct slice bytes, uint64_t offset)
+int content_write(struct txn *txn, struct inode *inode, struct slice bytes, uint64_t offset,
+                  const struct ready_chunks *ready)
 {
     uint64_t end = offset + bytes.len;
     uint64_t size = max_u64(inode->size, end);
@@ -55,6 +56,7 @@ int content_write(struct txn *txn, struct inode *inode, struct slice bytes, uint
         inode->data.len = max_u64(inode->data.len, end);
     } else {
         edit_begin(&edit, txn, inode);
+        edit.ready = ready;
         edit_range(&edit, offset, end, bytes.data);
         err = edit_end(&edit);
     }

@@ -2,12 +2,14 @@
  * one of these calls. None stamps a time. */
 #pragma once
 
+#include "fs/chunk.h"
 #include "fs/txn.h"
 
 /* 0 for a regular file, else -EISDIR or -EINVAL. */
 int file_check(const struct inode *inode);
 
-int content_write(struct txn *txn, struct inode *inode, struct slice bytes, uint64_t offset);
+int content_write(struct txn *txn, struct inode *inode, struct slice bytes, uint64_t offset,
+                  const struct ready_chunks *ready);
 int content_resize(struct txn *txn, struct inode *inode, uint64_t size);
 
 /* Makes [from, to) a hole, and then the size at least `min_size`. */

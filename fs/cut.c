@@ -1,25 +1,13 @@
 #include "fs/cut.h"
 
+#include "fs/share.h"
 #include "fs/window.h"
 
 void cut_blocks(struct txn *txn, struct inode *inode, struct block *blocks, size_t count)
 {
-    struct vlog_range dead = {0};
-
-    for (size_t i = 0; i < count; i++) {
-        if (!blocks[i].len)
-            continue;
-        if (dead.addr + dead.len != blocks[i].addr) {
-            if (dead.len)
-                kv_batch_drop_range(&txn->batch, dead);
-            dead = (struct vlog_range){.addr = blocks[i].addr};
-        }
-        dead.len += blocks[i].len;
-        inode->blocks -= inode->blocks > 0;
-        blocks[i] = (struct block){0};
-    }
-    if (dead.len)
-        kv_batch_drop_range(&txn->batch, dead);
+    share_give_up(txn, inode, blocks, count);
+    inode_remove_blocks(inode, blocks, count);
+    memset(blocks, 0, count * sizeof *blocks);
 }
 
 /* Deletes windows that `cut` hides, as many as one batch may look at, and moves its start past
@@ -32,7 +20,7 @@ static int delete_hidden(struct txn *txn, struct inode *inode, struct cut *cut)
     int found;
 
     window_walk_begin(&walk, txn->fs, inode, cut->first, cut->end);
-    while ((found = window_walk_next(&walk)) > 0 && budget--) {
+    while ((found = window_walk_next(&walk)) > 0 && budget-- && !share_batch_is_full(txn)) {
         if (walk.window.generation >= cut->generation)
             continue;
         cut_blocks(txn, inode, walk.window.blocks, FS_WINDOW_BLOCKS);

@@ -9,5 +9,5 @@ int cut_windows(struct txn *txn, struct inode *inode, uint64_t first, uint64_t e
 /* Deletes some of what the inode's oldest cut hides, and ends the cut after the last. */
 int cut_advance(struct txn *txn, struct inode *inode);
 
-/* Tells the tree that these blocks are dead, and makes them holes. */
+/* Gives these blocks up, and makes them holes. Chunks must be whole. */
 void cut_blocks(struct txn *txn, struct inode *inode, struct block *blocks, size_t count);

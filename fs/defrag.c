@@ -1,41 +1,61 @@
-/* Rewriting a scattered file, a piece at a time. A piece is read and written again under the
- * inode's lock, so no write can slip in between. */
+/* Rewriting a scattered file, a stretch at a time. A stretch is read and written again under the
+ * inode's lock, so no write can slip in between. Shared blocks stay where they are, since moving
+ * them would give the file a copy of its own. */
 #include <stdlib.h>
 
+#include "fs/claims.h"
 #include "fs/content.h"
 #include "fs/edit.h"
+#include "fs/share.h"
 #include "fs/upkeep.h"
 #include "fs/window.h"
 
 enum {
-    NEAR_BYTES = 4 * FS_BLOCK, /* a gap that the log's own headers and batches may make */
-    JUMPS_ALLOWED = 2,         /* a piece that was written in order may cross segments */
+    NEAR_BYTES = 4 * FS_BLOCK,   /* a gap that the log's own headers and batches may make */
+    PACKED_NEAR_BYTES = 2 * MIB, /* a small chunk may fill any gap in its group */
+    JUMPS_ALLOWED = 2,           /* a stretch that was written in order may cross segments */
 };
 
-struct piece {
+struct stretch {
     uint8_t *buffer;
     uint64_t end, rewritten_bytes;
     bool is_last;
 };
+
+static int leave_out_shared(struct fs *fs, const struct inode *inode, struct block_map *map)
+{
+    struct shares recent = {0};
+
+    return share_explain(
+        fs, blocks_hide_shared(fs->kv, inode->shared_end, map->blocks, map->count, &recent));
+}
+
+static bool is_within(vlog_addr addr, vlog_addr expected, uint64_t before, uint64_t after)
+{
+    return addr + before >= expected && addr <= expected + after;
+}
 
 static bool is_scattered(const struct block_map *map)
 {
     vlog_addr expected = 0;
     unsigned jumps = 0;
 
-    for (size_t i = 0; i < map->count; i++) {
-        const struct block *block = &map->blocks[i];
-        if (block->len != FS_BLOCK)
+    for (const struct block *block = map->blocks; block < map->blocks + map->count; block++) {
+        struct vlog_range piece = block_piece(block);
+        if (!block_starts_piece(block) || block->len != FS_BLOCK)
             continue;
-        jumps += expected && (block->addr < expected || block->addr > expected + NEAR_BYTES);
-        expected = block->addr + FS_BLOCK;
+        if (piece.len < FS_BLOCK &&
+            is_within(piece.addr, expected, PACKED_NEAR_BYTES, PACKED_NEAR_BYTES))
+            continue;
+        jumps += expected && !is_within(piece.addr, expected, 0, NEAR_BYTES);
+        expected = piece.addr + piece.len;
     }
     return jumps > JUMPS_ALLOWED;
 }
 
 /* Writes each run of blocks anew, with the lengths that they had. */
 static int rewrite(struct txn *txn, struct inode *inode, const struct block_map *map,
-                   struct piece *piece)
+                   struct stretch *stretch)
 {
     struct edit edit;
     size_t first = 0;
@@ -45,23 +65,23 @@ static int rewrite(struct txn *txn, struct inode *inode, const struct block_map 
         if (map->blocks[i].len == FS_BLOCK && i + 1 < map->count)
             continue;
         size_t len = (i - first) * FS_BLOCK + map->blocks[i].len;
-        edit_put(&edit, map->first + first, slice_of(piece->buffer + first * FS_BLOCK, len));
-        piece->rewritten_bytes += len;
+        edit_put(&edit, map->first + first, slice_of(stretch->buffer + first * FS_BLOCK, len));
+        stretch->rewritten_bytes += len;
         first = i + 1;
     }
     return edit_end(&edit);
 }
 
-static int defrag_in(struct txn *txn, const struct fs_defrag *defrag, struct piece *piece)
+static int defrag_in(struct txn *txn, const struct fs_defrag *defrag, struct stretch *stretch)
 {
     struct block_map map;
     struct inode *inode;
     uint64_t start;
     int err = txn_inode(txn, defrag->ino, &inode) ?: file_check(inode);
 
-    piece->rewritten_bytes = 0;
-    piece->end = defrag->offset;
-    piece->is_last = true;
+    stretch->rewritten_bytes = 0;
+    stretch->end = defrag->offset;
+    stretch->is_last = true;
     if (err || inode->size <= max_u64(defrag->offset, FS_INLINE_MAX))
         return err;
     err = content_find(txn->fs, inode, true, defrag->offset, inode->size, &start);
@@ -70,32 +90,33 @@ static int defrag_in(struct txn *txn, const struct fs_defrag *defrag, struct pie
 
     start = align_down(start, FS_WINDOW);
     size_t len = min_u64(inode->size - start, fs_max_write(txn->fs));
-    piece->end = start + len;
-    piece->is_last = piece->end == inode->size;
-    err = block_map_load(txn->fs, inode, start, len, &map);
+    stretch->end = start + len;
+    stretch->is_last = stretch->end == inode->size;
+    err =
+        block_map_load(txn->fs, inode, start, len, &map) ?: leave_out_shared(txn->fs, inode, &map);
     if (err || !is_scattered(&map))
         return err;
-    return block_map_read(txn->fs, &map, piece->buffer, len, start)
-               ?: rewrite(txn, inode, &map, piece);
+    return block_map_read(txn->fs, &map, stretch->buffer, len, start)
+               ?: rewrite(txn, inode, &map, stretch);
 }
 
 int fs_defrag_step(struct fs *fs, struct fs_defrag *defrag)
 {
-    struct piece piece = {.buffer = io_alloc(fs_max_write(fs))};
+    struct stretch stretch = {.buffer = io_alloc(fs_max_write(fs))};
     struct txn txn;
     int err;
 
-    if (!piece.buffer)
+    if (!stretch.buffer)
         return -ENOMEM;
     txn_begin(&txn, fs, SPACE_WRITE);
     do
-        err = defrag_in(&txn, defrag, &piece);
+        err = defrag_in(&txn, defrag, &stretch);
     while (txn_finish(&txn, &err) == TXN_AGAIN);
-    free(piece.buffer);
+    free(stretch.buffer);
     if (err)
         return err;
-    defrag->offset = piece.end;
-    defrag->rewritten_bytes += piece.rewritten_bytes;
-    defrag->finished = piece.is_last;
+    defrag->offset = stretch.end;
+    defrag->rewritten_bytes += stretch.rewritten_bytes;
+    defrag->finished = stretch.is_last;
     return 0;
 }

@@ -1,80 +1,150 @@
 #include "fs/edit.h"
 
-#include "base/checksum.h"
 #include "fs/cut.h"
-#include "fs/window.h"
 
 void edit_begin(struct edit *edit, struct txn *txn, struct inode *inode)
 {
     edit->txn = txn;
     edit->inode = inode;
     edit->err = 0;
+    edit->ready = NULL;
     edit->index = FS_WINDOW_END;
     edit->is_changed = false;
 }
 
+/* ---- Chunks that lose blocks ---- */
+
+static void strand_chunk(struct edit *edit, unsigned place)
+{
+    const struct block *block = &edit->draft.window.blocks[place];
+    struct block whole[FS_WINDOW_BLOCKS];
+    unsigned count = piece_blocks(block);
+
+    blocks_of_chunk(whole, *block);
+    cut_blocks(edit->txn, edit->inode, whole, count);
+    edit->stranded |= ((1U << count) - 1) << (place - block->chunk.index);
+    if (!edit->ready)
+        edit->draft.codec = block->chunk.codec;
+}
+
+/* Makes fresh blocks of what is left of the first stranded chunk. That waits until the window
+ * closes, so a chunk that is replaced bit by bit is never read. */
+static int rescue_stranded(struct edit *edit)
+{
+    struct draft *draft = &edit->draft;
+    unsigned place = (unsigned)__builtin_ctz(edit->stranded);
+    const struct block *block = &draft->window.blocks[place];
+    unsigned first = place - block->chunk.index, count = piece_blocks(block);
+    struct block whole[FS_WINDOW_BLOCKS];
+    uint8_t *bytes = txn_alloc(edit->txn, count * FS_BLOCK);
+
+    if (!bytes)
+        return -ENOMEM;
+    blocks_of_chunk(whole, *block);
+    for (; place < first + count; place++) {
+        if (!(edit->stranded & 1U << place))
+            continue;
+        edit->stranded &= ~(1U << place);
+        draft->window.blocks[place] = (struct block){.len = whole[place - first].len};
+        draft->fresh[place] = bytes + (place - first) * FS_BLOCK;
+    }
+    return blocks_read(edit->txn->fs, edit->inode->ino, edit->index * FS_WINDOW_BLOCKS + first,
+                       whole, count, bytes);
+}
+
+/* ---- The open window ---- */
+
 static void close_window(struct edit *edit)
 {
-    if (edit->is_changed && !edit->err)
-        window_put(&edit->txn->batch, edit->inode->ino, edit->index, &edit->window);
+    if (!edit->is_changed)
+        return;
+    while (!edit->err && edit->stranded)
+        edit->err = rescue_stranded(edit);
+    if (!edit->err)
+        edit->err = stow_fresh(edit->txn, edit->inode, &edit->draft);
+    if (!edit->err)
+        window_put(&edit->txn->batch, edit->inode->ino, edit->index, &edit->draft.window);
     edit->is_changed = false;
 }
 
 static void clear_blocks(struct edit *edit, struct block *blocks, size_t count)
 {
-    uint64_t before = edit->inode->blocks;
+    unsigned first = (unsigned)(blocks - edit->draft.window.blocks);
 
+    for (unsigned i = 0; i < count; i++) {
+        unsigned bit = 1U << (first + i);
+        edit->is_changed |= blocks[i].len > 0;
+        if (!blocks[i].chunk.codec)
+            continue;
+        if (!(edit->stranded & bit))
+            strand_chunk(edit, first + i);
+        edit->stranded &= ~bit;
+        blocks[i] = (struct block){0};
+    }
     cut_blocks(edit->txn, edit->inode, blocks, count);
-    edit->is_changed |= edit->inode->blocks != before;
 }
 
-/* Opens the block's window and returns its place there, or NULL after an error. What a cut hid in
- * that window goes now, since the window's new generation would bring it back. */
+/* What a cut hid in the window goes now, since its new generation would bring that back. */
+static void open_window(struct edit *edit, uint64_t index)
+{
+    struct draft *draft = &edit->draft;
+
+    edit->index = index;
+    edit->stranded = 0;
+    memset(draft->fresh, 0, sizeof draft->fresh);
+    draft->codec = edit->txn->fs->options.codec;
+    draft->ready = edit->ready;
+    edit->err = window_load(edit->txn->fs, edit->inode, index, &draft->window);
+    if (!edit->err && inode_hides(edit->inode, index, draft->window.generation))
+        clear_blocks(edit, draft->window.blocks, FS_WINDOW_BLOCKS);
+    draft->window.generation = edit->inode->generation;
+}
+
+/* Opens the block's window and returns its place there, or NULL after an error. */
 static struct block *open_block(struct edit *edit, uint64_t number)
 {
     uint64_t index = number / FS_WINDOW_BLOCKS;
 
-    if (!edit->err && index != edit->index) {
+    if (index != edit->index)
         close_window(edit);
-        edit->index = index;
-        edit->err = window_load(edit->txn->fs, edit->inode, index, &edit->window);
-        if (!edit->err && inode_hides(edit->inode, index, edit->window.generation))
-            clear_blocks(edit, edit->window.blocks, FS_WINDOW_BLOCKS);
-        edit->window.generation = edit->inode->generation;
+    if (!edit->err && index != edit->index)
+        open_window(edit, index);
+    return edit->err ? NULL : &edit->draft.window.blocks[number % FS_WINDOW_BLOCKS];
+}
+
+/* Empties the blocks from `number` on for new ones, and cuts `*count` to those in that window. */
+static struct block *open_to_replace(struct edit *edit, uint64_t number, size_t *count)
+{
+    struct block *blocks = open_block(edit, number);
+
+    *count = min_u64(*count, FS_WINDOW_BLOCKS - number % FS_WINDOW_BLOCKS);
+    if (blocks) {
+        clear_blocks(edit, blocks, *count);
+        edit->is_changed = true;
     }
-    return edit->err ? NULL : &edit->window.blocks[number % FS_WINDOW_BLOCKS];
+    return blocks;
 }
 
-static uint64_t left_in_window(uint64_t number)
+static void put_fresh(struct edit *edit, uint64_t number, struct slice bytes)
 {
-    return FS_WINDOW_BLOCKS - number % FS_WINDOW_BLOCKS;
-}
-
-/* `bytes` is whole blocks, or a part of one: the log aligns the first kind and packs the second. */
-static void put_blob(struct edit *edit, uint64_t number, struct slice bytes)
-{
-    unsigned blob = bytes.len ? kv_batch_add_blob(&edit->txn->batch, bytes) : 0;
-
     for (size_t at = 0; at < bytes.len;) {
-        struct block *blocks = open_block(edit, number);
-        size_t count = min_u64(blocks_in(bytes.len - at), left_in_window(number));
+        size_t count = blocks_in(bytes.len - at);
+        struct block *blocks = open_to_replace(edit, number, &count);
         if (!blocks)
             return;
-        clear_blocks(edit, blocks, count);
-        for (size_t i = 0; i < count; i++, at += FS_BLOCK) {
-            struct slice part = slice_of(bytes.data + at, min_u64(bytes.len - at, FS_BLOCK));
-            blocks[i] = (struct block){at, (uint32_t)part.len, checksum32(part), blob + 1};
+        for (size_t i = 0; i < count; i++, number++, at += FS_BLOCK) {
+            blocks[i].len = (uint32_t)min_u64(bytes.len - at, FS_BLOCK);
+            edit->draft.fresh[number % FS_WINDOW_BLOCKS] = bytes.data + at;
         }
-        edit->inode->blocks += count;
-        edit->is_changed = true;
-        number += count;
     }
 }
+
+/* ---- Edits ---- */
 
 /* Before the edit passes block 0, what was inline must move there. */
 static void spill_inline(struct edit *edit)
 {
-    put_blob(edit, 0, edit->inode->data);
+    put_fresh(edit, 0, edit->inode->data);
     edit->inode->data.len = 0;
 }
 
@@ -95,13 +165,24 @@ int edit_end(struct edit *edit)
 
 void edit_put(struct edit *edit, uint64_t number, struct slice bytes)
 {
-    size_t whole = align_down(bytes.len, FS_BLOCK);
-
     if (!bytes.len)
         return;
     spill_or_drop_inline(edit, number);
-    put_blob(edit, number, slice_of(bytes.data, whole));
-    put_blob(edit, number + whole / FS_BLOCK, slice_of(bytes.data + whole, bytes.len - whole));
+    put_fresh(edit, number, bytes);
+}
+
+void edit_link(struct edit *edit, uint64_t number, const struct block *blocks, size_t count)
+{
+    if (count)
+        spill_or_drop_inline(edit, number);
+    for (size_t done = 0, part; done < count; done += part) {
+        part = count - done;
+        struct block *places = open_to_replace(edit, number + done, &part);
+        if (!places)
+            return;
+        memcpy(places, blocks + done, part * sizeof *places);
+        inode_add_blocks(edit->inode, places, part);
+    }
 }
 
 void edit_patch(struct edit *edit, uint64_t number, size_t from, size_t to, const uint8_t *bytes)
@@ -118,12 +199,12 @@ void edit_patch(struct edit *edit, uint64_t number, size_t from, size_t to, cons
     if (!from && to >= old_len) { /* nothing is kept, so nothing is read */
         clear_blocks(edit, block, 1);
         edit->inode->data.len = 0;
-        put_blob(edit, number, slice_of(bytes, bytes ? to : 0));
+        put_fresh(edit, number, slice_of(bytes, bytes ? to : 0));
         return;
     }
 
     uint8_t *merged = txn_scratch(edit->txn);
-    edit->err = block_read(edit->txn->fs, edit->inode->ino, number, block, merged);
+    edit->err = blocks_read(edit->txn->fs, edit->inode->ino, number, block, 1, merged);
     if (was_inline.len)
         memcpy(merged, was_inline.data, was_inline.len);
     if (bytes)

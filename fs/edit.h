@@ -1,19 +1,25 @@
 /* Inside fs: changing a file's blocks within a transaction. Since the batch cannot be read back, an
  * edit visits blocks in rising order, each at most once, and a transaction makes one edit.
  *
+ * A chunk that loses a block is given up whole, and the rest of it is stored again.
+ *
  * An error sticks: later calls do nothing, and edit_end() returns it. */
 #pragma once
 
-#include "fs/txn.h"
+#include "fs/stow.h"
 
 struct edit {
     struct txn *txn;
     struct inode *inode;
     int err;
+    /* Set for a write, which takes the mount's codec. Any other edit keeps that of the chunks that
+     * it replaces, and so does not swell them. */
+    const struct ready_chunks *ready;
 
     /* Private. */
     uint64_t index; /* of the open window, or FS_WINDOW_END */
-    struct window window;
+    struct draft draft;
+    unsigned stranded; /* bit n: block n is still wanted, but its chunk was given up */
     bool is_changed;
 };
 
@@ -24,6 +30,10 @@ int edit_end(struct edit *edit);
 
 /* Replaces the blocks from `number` on with `bytes`, which must last until the commit. */
 void edit_put(struct edit *edit, uint64_t number, struct slice bytes);
+
+/* Replaces them with stored blocks and holes. The caller has taken a share of each piece, and no
+ * chunk may cross from one window into the next. */
+void edit_link(struct edit *edit, uint64_t number, const struct block *blocks, size_t count);
 
 /* Sets bytes [from, to) of one block, to zeros if `bytes` is NULL, and keeps the rest. */
 void edit_patch(struct edit *edit, uint64_t number, size_t from, size_t to, const uint8_t *bytes);

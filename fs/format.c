@@ -1,16 +1,11 @@
-/* The codecs of fs/format.h. docs/format.md gives the same layouts as tables. */
+/* The codecs of fs/format.h for keys, inodes and entries. docs/format.md gives the same layouts as
+ * tables. */
 #include "fs/format.h"
 
 #include <assert.h>
 #include <errno.h>
 
-enum {
-    TYPE_SHIFT = 12, /* a file type is stored as the top four bits of its mode */
-    RUN_IS_SHORT = 1,
-    WINDOW_ENCODED_MAX = 512,
-};
-
-#define ADDR_END ((uint64_t)1 << 63)
+enum { TYPE_SHIFT = 12 }; /* a file type is stored as the top four bits of its mode */
 
 bool mode_has_type(uint32_t mode)
 {
@@ -56,6 +51,14 @@ struct slice key_numbered(struct key *key, uint64_t ino, enum key_type type, uin
     return key_slice(key);
 }
 
+struct slice key_of_shares(struct key *key, vlog_addr base)
+{
+    key->bytes[0] = KEY_SHARE;
+    store_be64(key->bytes + 1, base);
+    key->len = 9;
+    return key_slice(key);
+}
+
 int name_check(struct slice name)
 {
     if (name.len > FS_NAME_MAX)
@@ -93,6 +96,12 @@ bool key_decode(struct slice key, struct key_parts *parts_out)
     struct reader in = reader_of(key);
 
     *parts_out = (struct key_parts){0};
+    if (key.len && key.data[0] == KEY_SHARE) {
+        parts_out->type = take_u8(&in);
+        parts_out->number = take_be64(&in);
+        return reader_finished(&in) && parts_out->number < FS_ADDR_END &&
+               !share_slot(parts_out->number);
+    }
     if (key.len && key.data[0] == KEY_ORPHAN) {
         parts_out->type = take_u8(&in);
         parts_out->ino = take_be64(&in);
@@ -133,6 +142,8 @@ static void put_file_fields(struct buf *out, const struct inode *inode)
 {
     buf_put_varint(out, inode->size);
     buf_put_varint(out, inode->blocks);
+    buf_put_varint(out, inode->saved_bytes);
+    buf_put_varint(out, inode->shared_end);
     buf_put_varint(out, inode->generation);
     buf_put_varint(out, inode->cut_count);
     for (unsigned i = 0; i < inode->cut_count; i++) {
@@ -147,6 +158,8 @@ static bool take_file_fields(struct reader *in, struct inode *inode)
 {
     inode->size = take_at_most(in, FS_SIZE_MAX);
     inode->blocks = take_at_most(in, blocks_in(FS_SIZE_MAX));
+    inode->saved_bytes = take_varint(in);
+    inode->shared_end = take_varint(in);
     inode->generation = take_at_most(in, INT64_MAX);
     inode->cut_count = (unsigned)take_at_most(in, FS_CUTS_MAX);
     for (unsigned i = 0; i < inode->cut_count; i++) {
@@ -275,106 +288,4 @@ bool dentry_decode(const struct key_parts *key, struct slice value, struct dentr
     entry->name = key->type == KEY_SLOT ? take_bytes(&in, in.rest.len) : key->name;
     return reader_finished(&in) && is_ino(entry->child) && mode_has_type(entry->type) &&
            entry->slot >= FS_FIRST_SLOT && !name_check(entry->name);
-}
-
-/* ---- Windows ----
- *
- * A generation, then runs of blocks that follow one another in the file and in the log:
- *
- *   first block:4 | count - 1:4 | flags:8 | [length of the last block] | address | checksums */
-
-static unsigned run_length(const struct window *window, unsigned first)
-{
-    unsigned end = first + 1;
-
-    for (; end < FS_WINDOW_BLOCKS; end++) {
-        const struct block *last = &window->blocks[end - 1];
-        const struct block *next = &window->blocks[end];
-        if (last->len != FS_BLOCK || !next->len || next->blob != last->blob ||
-            next->addr != last->addr + FS_BLOCK)
-            break;
-    }
-    return end - first;
-}
-
-/* Returns where in `out` the address lies. */
-static size_t put_run(struct buf *out, const struct window *window, unsigned first, unsigned count)
-{
-    const struct block *run = &window->blocks[first];
-    uint32_t last_len = run[count - 1].len;
-
-    buf_put_u8(out, (uint8_t)(first << 4 | (count - 1)));
-    buf_put_u8(out, last_len < FS_BLOCK ? RUN_IS_SHORT : 0);
-    if (last_len < FS_BLOCK)
-        buf_put_varint(out, last_len);
-    size_t addr_offset = out->len;
-    buf_put_le64(out, run->addr);
-    for (unsigned i = 0; i < count; i++)
-        buf_put_le32(out, run[i].checksum);
-    return addr_offset;
-}
-
-void window_put(struct kv_batch *batch, uint64_t ino, uint64_t index, const struct window *window)
-{
-    uint8_t storage[WINDOW_ENCODED_MAX];
-    struct buf value = BUF_OVER(storage);
-    size_t addr_offsets[FS_WINDOW_BLOCKS] = {0};
-    bool has_data = false;
-    struct key key;
-
-    buf_put_varint(&value, window->generation);
-    for (unsigned first = 0; first < FS_WINDOW_BLOCKS; first++) {
-        if (!window->blocks[first].len)
-            continue;
-        unsigned count = run_length(window, first);
-        addr_offsets[first] = put_run(&value, window, first, count);
-        has_data = true;
-        first += count - 1;
-    }
-
-    key_numbered(&key, ino, KEY_WINDOW, index);
-    if (!has_data) {
-        kv_batch_delete(batch, key_slice(&key));
-        return;
-    }
-    kv_batch_put(batch, key_slice(&key), buf_slice(&value));
-    for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++)
-        if (addr_offsets[i] && window->blocks[i].blob)
-            kv_batch_bind_blob(batch, window->blocks[i].blob - 1, addr_offsets[i]);
-}
-
-/* `*next` is the first block that the run may hold, and moves past it. */
-static bool take_run(struct reader *in, struct window *window, unsigned *next)
-{
-    uint8_t place = take_u8(in);
-    uint8_t flags = take_u8(in);
-    unsigned first = place >> 4;
-    unsigned count = (place & 15U) + 1;
-    uint64_t last_len = flags == RUN_IS_SHORT ? take_at_most(in, FS_BLOCK - 1) : FS_BLOCK;
-    vlog_addr addr = take_le64(in);
-
-    if (flags > RUN_IS_SHORT || first < *next || first + count > FS_WINDOW_BLOCKS || !last_len ||
-        !addr || addr >= ADDR_END)
-        return false;
-    for (unsigned i = 0; i < count; i++)
-        window->blocks[first + i] = (struct block){
-            .addr = addr + (uint64_t)i * FS_BLOCK,
-            .len = i + 1 < count ? FS_BLOCK : (uint32_t)last_len,
-            .checksum = take_le32(in),
-        };
-    *next = first + count;
-    return true;
-}
-
-bool window_decode(struct slice value, struct window *window_out)
-{
-    struct reader in = reader_of(value);
-    unsigned next = 0;
-
-    *window_out = (struct window){.generation = take_varint(&in)};
-    do {
-        if (!take_run(&in, window_out, &next))
-            return false;
-    } while (in.rest.len);
-    return reader_finished(&in);
 }

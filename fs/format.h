@@ -5,7 +5,10 @@
  * - A name key and a slot key stand for each directory entry, and agree.
  * - A regular file of up to FS_INLINE_MAX bytes has its contents in its inode, and no window that
  *   a cut does not hide. A larger one has none in its inode, and no such block past its size.
- * - An orphan key exists for exactly the inodes that have no link or have cuts. */
+ * - An orphan key exists for exactly the inodes that have no link or have cuts.
+ * - Blocks are stored in pieces: a plain block alone, or a compressed chunk of one window's. A
+ * piece that windows name n > 1 times has a share count of n - 1, and lies below the `shared_end`
+ * of each of their files. No other piece has a count. */
 #pragma once
 
 #include "fs/fs.h"
@@ -20,6 +23,7 @@ enum {
 
 #define FS_INO_END ((uint64_t)1 << 56)
 #define FS_SLOT_END ((uint64_t)1 << 39)
+#define FS_ADDR_END ((uint64_t)1 << 63)
 #define FS_WINDOW_END (FS_SIZE_MAX / FS_WINDOW + 1)
 
 /* The tree's counters. */
@@ -27,7 +31,15 @@ enum { FS_COUNTER_LAST_INO, FS_COUNTER_INODES };
 
 /* ---- Keys ---- */
 
-enum key_type { KEY_INODE = 1, KEY_XATTR, KEY_NAME, KEY_SLOT, KEY_WINDOW, KEY_ORPHAN = 0xf0 };
+enum key_type {
+    KEY_INODE = 1,
+    KEY_XATTR,
+    KEY_NAME,
+    KEY_SLOT,
+    KEY_WINDOW,
+    KEY_ORPHAN = 0xf0,
+    KEY_SHARE = 0xf8,
+};
 
 struct key {
     size_t len;
@@ -44,12 +56,13 @@ static inline struct slice key_slice(const struct key *key)
 struct slice key_plain(struct key *key, uint64_t ino, enum key_type type); /* inode, orphan */
 struct slice key_named(struct key *key, uint64_t ino, enum key_type type, struct slice name);
 struct slice key_numbered(struct key *key, uint64_t ino, enum key_type type, uint64_t number);
+struct slice key_of_shares(struct key *key, vlog_addr base);
 
 struct key_parts {
     enum key_type type;
-    uint64_t ino;
+    uint64_t ino;      /* 0 for share counts */
     struct slice name; /* xattr, name */
-    uint64_t number;   /* slot, window */
+    uint64_t number;   /* slot, window, or the base of share counts */
 };
 
 bool key_decode(struct slice key, struct key_parts *parts_out);
@@ -77,6 +90,8 @@ struct inode {
     uint64_t entries, next_slot; /* directories; nlink is 2 plus subdirectories, or 0 */
     uint64_t size;               /* regular files, and the length of a symbolic link */
     uint64_t blocks;             /* in all its windows, hidden ones included */
+    uint64_t saved_bytes;        /* by compressing those */
+    vlog_addr shared_end;        /* no piece of it from this address on is shared */
     uint64_t generation;         /* that windows are written with */
     unsigned cut_count;
     struct cut cuts[FS_CUTS_MAX];
@@ -121,11 +136,20 @@ bool dentry_decode(const struct key_parts *key, struct slice value, struct dentr
 
 /* ---- Windows ---- */
 
-/* One block of a file: `len` stored bytes, then zeros. A hole has no length. */
+/* A compressed chunk as one of its blocks sees it. All zero for a plain block. */
+struct chunk_part {
+    uint8_t codec, index; /* an enum fs_codec, and the block's number within the chunk */
+    uint16_t stored_len;
+    uint32_t plain_len;
+};
+
+/* One block of a file: `len` bytes, then zeros. A hole has no length. The address and the checksum
+ * are its piece's. */
 struct block {
     vlog_addr addr;
     uint32_t len, checksum;
     unsigned blob; /* if not 0, `addr` is an offset in blob number `blob - 1` of the open batch */
+    struct chunk_part chunk;
 };
 
 struct window {
@@ -147,3 +171,73 @@ static inline uint64_t blocks_in(uint64_t size)
 {
     return align_up(size, FS_BLOCK) / FS_BLOCK;
 }
+
+/* ---- Pieces ---- */
+
+/* True once for each piece of a window. */
+static inline bool block_starts_piece(const struct block *block)
+{
+    return block->len && !block->chunk.index;
+}
+
+/* Where the block's piece is stored. That is no longer than the blocks that it holds. */
+static inline struct vlog_range block_piece(const struct block *block)
+{
+    return (struct vlog_range){block->addr,
+                               block->chunk.codec ? block->chunk.stored_len : block->len};
+}
+
+/* How many blocks the piece holds; 1 for a hole. */
+static inline unsigned piece_blocks(const struct block *block)
+{
+    return block->chunk.codec ? (unsigned)blocks_in(block->chunk.plain_len) : 1;
+}
+
+/* Sets all the blocks of a chunk from one, whose length and index do not matter. */
+void blocks_of_chunk(struct block *blocks, struct block chunk);
+
+/* Both keep the inode's `blocks` and `saved_bytes`. Chunks must be whole. */
+void inode_add_blocks(struct inode *inode, const struct block *blocks, size_t count);
+void inode_remove_blocks(struct inode *inode, const struct block *blocks, size_t count);
+
+/* What its windows take of the log, with each plain block counted as whole. */
+static inline uint64_t inode_stored_bytes(const struct inode *inode)
+{
+    return less_or_zero(inode->blocks * FS_BLOCK, inode->saved_bytes);
+}
+
+/* ---- Share counts ----
+ *
+ * One key holds the counts of the pieces that start at its base address plus 0 to 63 blocks. So
+ * neighbouring whole blocks have one key, and however small pieces are, a value stays small. */
+
+enum { SHARE_SLOTS = 64, SHARES_ENCODED_MAX = 1024 };
+
+struct share {
+    uint64_t others; /* users beyond the first; if 0, the length means nothing */
+    uint32_t len;
+};
+
+struct shares {
+    vlog_addr base;
+    struct share slots[SHARE_SLOTS];
+};
+
+static inline uint8_t share_slot(vlog_addr addr)
+{
+    return addr / FS_BLOCK % SHARE_SLOTS;
+}
+
+static inline vlog_addr share_base(vlog_addr addr)
+{
+    return addr - (uint64_t)share_slot(addr) * FS_BLOCK;
+}
+
+static inline vlog_addr share_addr(vlog_addr base, unsigned slot)
+{
+    return base + (uint64_t)slot * FS_BLOCK;
+}
+
+/* Puts the counts, or deletes their key if all are 0. */
+void shares_put(struct kv_batch *batch, const struct shares *shares);
+bool shares_decode(vlog_addr base, struct slice value, struct shares *shares_out);

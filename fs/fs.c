@@ -11,6 +11,8 @@ static void fs_free(struct fs *fs)
     for (size_t i = 0; i < FS_LOCKS; i++)
         pthread_rwlock_destroy(&fs->locks[i]);
     pthread_mutex_destroy(&fs->rename_lock);
+    pthread_mutex_destroy(&fs->share_lock);
+    codecs_release(&fs->codecs);
     refs_free(fs->refs);
     sched_free(fs->sched);
     free(fs);
@@ -26,6 +28,7 @@ static void init_locks(struct fs *fs)
         pthread_rwlock_init(&fs->locks[i], &kind);
     pthread_rwlockattr_destroy(&kind);
     pthread_mutex_init(&fs->rename_lock, NULL);
+    pthread_mutex_init(&fs->share_lock, NULL);
 }
 
 /* Opens the tree, which need not have a root yet. */

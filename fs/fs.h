@@ -34,9 +34,12 @@ struct fs_attr {
     bool settling; /* allocated_bytes will fall as a large cut is finished: do not cache it */
 };
 
+enum fs_codec { FS_CODEC_NONE, FS_CODEC_LZ4, FS_CODEC_ZSTD, FS_CODECS };
+
 struct fs_options {
     struct kv_options kv; /* its memory_bytes covers the filesystem's own caches too */
     bool threaded;        /* if not, the caller drives fs_sched() */
+    enum fs_codec codec;  /* for what is written; reads need no option */
     bool relatime;
     bool caller_stamps_writes; /* fs_write() leaves mtime and ctime alone */
     unsigned cut_windows;      /* for tests: a truncate or punch of more windows is queued */
@@ -177,8 +180,11 @@ struct fs_copy {
     uint64_t from_ino, from_offset, to_ino, to_offset, len;
 };
 
-/* Copies a bounded part of the range, keeping holes, in several batches. Returns how many bytes. */
+/* Both copy the start of the range, keeping holes, and return how many bytes. Where the offsets are
+ * equal modulo FS_BLOCK the files share the blocks instead. The first makes a bounded number of
+ * batches, and the second one. */
 ssize_t fs_copy_range(struct fs *fs, const struct fs_copy *copy);
+ssize_t fs_copy_batch(struct fs *fs, const struct fs_copy *copy);
 
 /* ---- Extended attributes, POSIX ACLs among them ---- */
 

@@ -8,6 +8,7 @@
 #include <pthread.h>
 
 #include "fs/bulk.h"
+#include "fs/compress.h"
 #include "fs/format.h"
 #include "fs/refs.h"
 
@@ -27,6 +28,11 @@ struct fs {
     pthread_rwlock_t locks[FS_LOCKS];
     /* Taken first by renames between directories, so that no directory's ancestors change. */
     pthread_mutex_t rename_lock;
+    /* Taken last, from reading share counts until their batch is committed. */
+    pthread_mutex_t share_lock;
+    atomic_bool met_damaged_count;
+
+    struct codecs codecs;
 
     struct sched_job reaper;
     /* Each wake counts as news, which a whole round of the queue that began after it has seen. */
@@ -53,6 +59,9 @@ int inode_load_any(struct fs *fs, uint64_t ino, struct loaded_inode *loaded);
 bool inode_is_dead(struct fs *fs, const struct inode *inode);
 
 void inode_attr(const struct inode *inode, struct fs_attr *attr_out);
+
+/* How much of a file is compressed as one chunk. It divides FS_WINDOW. */
+size_t fs_chunk_bytes(const struct fs *fs);
 
 /* For operations that only read. */
 void inode_lock_shared(struct fs *fs, uint64_t ino);

@@ -20,7 +20,7 @@ struct step {
     struct fs_scrub *scrub;
     struct buf *damage;
 
-    size_t count;
+    size_t count, buffer_bytes; /* of the blocks that start pieces, and of all that those hold */
     struct scrubbed_block blocks[BLOCKS_PER_STEP];
     struct vlog_read reads[BLOCKS_PER_STEP];
 };
@@ -82,18 +82,20 @@ static void report_block(struct step *step, const struct scrubbed_block *bad)
 
 static int verify_blocks(struct step *step)
 {
-    uint8_t *bytes = step->count ? io_alloc(step->count * FS_BLOCK) : NULL;
+    uint8_t *bytes = step->count ? io_alloc(step->buffer_bytes) : NULL;
 
     if (!bytes)
         return step->count ? -ENOMEM : 0;
-    for (size_t i = 0; i < step->count; i++) {
-        const struct block *block = &step->blocks[i].block;
-        step->reads[i] = (struct vlog_read){block->addr, block->len, bytes + i * FS_BLOCK, 0};
+    for (size_t i = 0, at = 0; i < step->count; i++) {
+        struct vlog_range piece = block_piece(&step->blocks[i].block);
+        step->reads[i] = (struct vlog_read){piece.addr, piece.len, bytes + at, 0};
+        at += align_up(piece.len, FS_BLOCK);
     }
     int err = vlog_read_stored(kv_log(step->fs->kv), step->reads, step->count);
     for (size_t i = 0; i < step->count && (!err || err == -EIO); i++) {
         struct vlog_read *read = &step->reads[i];
-        if (read->result || !block_matches(&step->blocks[i].block, read->bytes))
+        err = read->result ?: piece_verify(&step->fs->codecs, &step->blocks[i].block, read->bytes);
+        if (err == -EIO)
             report_block(step, &step->blocks[i]);
         step->scrub->checked_bytes += read->len;
     }
@@ -116,10 +118,13 @@ static bool take_value(struct step *step, const struct key_parts *key, struct sl
         return true;
     if (!window_decode(value, &window))
         return false;
-    for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++)
-        if (window.blocks[i].len)
-            step->blocks[step->count++] = (struct scrubbed_block){
-                key->ino, key->number * FS_WINDOW_BLOCKS + i, window.generation, window.blocks[i]};
+    for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++) {
+        if (!block_starts_piece(&window.blocks[i]))
+            continue;
+        step->blocks[step->count++] = (struct scrubbed_block){
+            key->ino, key->number * FS_WINDOW_BLOCKS + i, window.generation, window.blocks[i]};
+        step->buffer_bytes += piece_blocks(&window.blocks[i]) * FS_BLOCK;
+    }
     return true;
 }
 
@@ -140,7 +145,7 @@ static int take_keys(struct step *step, struct kv_iter *iter)
         scrub->ino = parts.ino;
         scrub->window = parts.type == KEY_WINDOW ? parts.number + 1 : 0;
         if ((parts.type == KEY_INODE || parts.type == KEY_WINDOW) &&
-            (taken >= KEYS_PER_STEP || step->count + FS_WINDOW_BLOCKS > BLOCKS_PER_STEP))
+            (taken >= KEYS_PER_STEP || step->buffer_bytes + FS_WINDOW > BLOCKS_PER_STEP * FS_BLOCK))
             return 0;
         int err = kv_iter_value(iter, &value);
         if (err && err != -EIO)

@@ -2,9 +2,12 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "fs/clone.h"
 #include "fs/content.h"
 
-#define COPY_MAX_BYTES (64 * MIB) /* of data, in one call */
+/* Work is counted in bytes of data that take as long to copy. */
+#define WORK_PER_CALL (64 * MIB)
+#define WORK_PER_CLONE (256 * KIB)
 
 /* As content_find(), with `end` cut to the file's size. -ENXIO if `offset` is not within that. */
 static int find(struct fs *fs, uint64_t ino, bool data, uint64_t offset, uint64_t *end,
@@ -56,9 +59,9 @@ static ssize_t copy_hole(struct fs *fs, const struct fs_copy *rest, uint64_t len
     return err ?: (ssize_t)len;
 }
 
-static ssize_t copy_data(struct fs *fs, const struct fs_copy *rest, uint8_t *buffer)
+static ssize_t copy_data(struct fs *fs, const struct fs_copy *rest, uint64_t most)
 {
-    uint64_t end = rest->from_offset + min_u64(rest->len, fs_max_write(fs));
+    uint64_t end = rest->from_offset + min_u64(rest->len, most);
     uint64_t hole;
     int err = find(fs, rest->from_ino, false, rest->from_offset, &end, &hole);
 
@@ -66,27 +69,46 @@ static ssize_t copy_data(struct fs *fs, const struct fs_copy *rest, uint8_t *buf
         return err;
     /* If a writer has just made a hole here, its zeros are read instead. */
     size_t len = (hole > rest->from_offset ? hole : end) - rest->from_offset;
-    ssize_t got = fs_read(fs, rest->from_ino, buffer, len, rest->from_offset);
-    if (got <= 0)
-        return got;
-    return fs_write(fs, rest->to_ino, slice_of(buffer, (size_t)got), rest->to_offset, 0);
+    uint8_t *buffer = io_alloc(align_up(len, IO_BLOCK));
+    ssize_t got = buffer ? fs_read(fs, rest->from_ino, buffer, len, rest->from_offset) : -ENOMEM;
+    if (got > 0)
+        got = fs_write(fs, rest->to_ino, slice_of(buffer, (size_t)got), rest->to_offset, 0);
+    free(buffer);
+    return got;
 }
 
-/* Copies one hole or one piece of data, and charges its work to `*budget`. */
-static ssize_t copy_next(struct fs *fs, const struct fs_copy *rest, uint8_t *buffer,
-                         uint64_t *budget)
+/* How much may be copied before there is a chance to share again. */
+static uint64_t most_to_copy(const struct fs *fs, const struct fs_copy *rest)
+{
+    uint64_t unit = rest->from_offset % FS_BLOCK ? FS_BLOCK : fs_chunk_bytes(fs);
+
+    if (rest->from_offset % FS_BLOCK != rest->to_offset % FS_BLOCK)
+        return fs_max_write(fs);
+    return unit - rest->from_offset % unit;
+}
+
+/* Makes one batch: a hole, shared blocks or copied data. Adds what that took to `*work`. */
+static ssize_t copy_next(struct fs *fs, const struct fs_copy *rest, uint64_t *work)
 {
     uint64_t end = rest->from_offset + rest->len;
     uint64_t data;
     int err = find(fs, rest->from_ino, true, rest->from_offset, &end, &data);
 
     if (err)
-        return err;
-    bool is_hole = data > rest->from_offset;
-    ssize_t copied =
-        is_hole ? copy_hole(fs, rest, data - rest->from_offset) : copy_data(fs, rest, buffer);
-    *budget -= min_u64(*budget, is_hole || copied < FS_BLOCK ? FS_BLOCK : (uint64_t)copied);
-    return copied;
+        return err == -ENXIO ? 0 : err; /* the source has shrunk */
+    *work += FS_BLOCK;
+    if (data > rest->from_offset)
+        return copy_hole(fs, rest, data - rest->from_offset);
+
+    bool is_aligned = (rest->from_offset | rest->to_offset) % FS_BLOCK == 0;
+    ssize_t done = is_aligned ? clone_some(fs, rest) : 0;
+    if (done) {
+        *work += min_u64((uint64_t)done, WORK_PER_CLONE);
+        return done;
+    }
+    done = copy_data(fs, rest, most_to_copy(fs, rest));
+    *work += done > 0 ? (uint64_t)done : 0;
+    return done == -ENXIO ? 0 : done;
 }
 
 /* Checks the request as copy_file_range(2) does, and cuts it to what there is to copy. */
@@ -108,24 +130,29 @@ static int clamp_copy(struct fs *fs, struct fs_copy *copy)
     return copy->from_ino == copy->to_ino && overlaps ? -EINVAL : 0;
 }
 
-ssize_t fs_copy_range(struct fs *fs, const struct fs_copy *copy)
+/* Goes on until the work reaches `most_work`. */
+static ssize_t copy_range(struct fs *fs, const struct fs_copy *copy, uint64_t most_work)
 {
     struct fs_copy rest = *copy;
-    uint64_t budget = COPY_MAX_BYTES;
+    uint64_t work = 0;
     ssize_t copied = clamp_copy(fs, &rest);
 
-    if (copied || !rest.len)
+    if (copied)
         return copied;
-    uint8_t *buffer = io_alloc(align_up(min_u64(rest.len, fs_max_write(fs)), IO_BLOCK));
-    if (!buffer)
-        return -ENOMEM;
-    while (rest.len && budget && (copied = copy_next(fs, &rest, buffer, &budget)) > 0) {
+    while (rest.len && work < most_work && (copied = copy_next(fs, &rest, &work)) > 0) {
         rest.from_offset += (uint64_t)copied;
         rest.to_offset += (uint64_t)copied;
         rest.len -= (uint64_t)copied;
     }
-    free(buffer);
-    if (rest.from_offset > copy->from_offset || copied == -ENXIO) /* the source has shrunk */
-        return (ssize_t)(rest.from_offset - copy->from_offset);
-    return copied;
+    return (ssize_t)(rest.from_offset - copy->from_offset) ?: copied;
+}
+
+ssize_t fs_copy_range(struct fs *fs, const struct fs_copy *copy)
+{
+    return copy_range(fs, copy, WORK_PER_CALL);
+}
+
+ssize_t fs_copy_batch(struct fs *fs, const struct fs_copy *copy)
+{
+    return copy_range(fs, copy, 1);
 }

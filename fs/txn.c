@@ -3,8 +3,10 @@
 #include "fs/txn.h"
 
 #include <assert.h>
+#include <stdlib.h>
 
 #include "fs/orphan.h"
+#include "fs/share.h"
 #include "kv/collect.h"
 
 enum { MAX_WAITS_FOR_ROOM = 256 };
@@ -12,6 +14,11 @@ enum { MAX_WAITS_FOR_ROOM = 256 };
 /* Never seen outside a transaction. */
 #define ERR_LOCK_ORDER (-EDEADLK)
 #define ERR_CUTS_FULL (-EINPROGRESS)
+
+struct txn_memory {
+    struct txn_memory *next;
+    uint8_t bytes[];
+};
 
 void txn_begin(struct txn *txn, struct fs *fs, enum space_class class)
 {
@@ -145,6 +152,17 @@ uint8_t *txn_scratch(struct txn *txn)
     return txn->scratch[txn->scratch_count++];
 }
 
+uint8_t *txn_alloc(struct txn *txn, size_t len)
+{
+    struct txn_memory *memory = malloc(sizeof *memory + len);
+
+    if (!memory)
+        return NULL;
+    memory->next = txn->memory;
+    txn->memory = memory;
+    return memory->bytes;
+}
+
 int txn_wait_for_cut(struct txn *txn, const struct inode *inode)
 {
     txn->crowded_ino = inode->ino;
@@ -195,7 +213,7 @@ static int commit(struct txn *txn)
         add_inode_to_batch(txn, held);
         leaves_work |= !held->is_freed && orphan_has_work(txn->fs, &held->loaded.inode);
     }
-    int err = kv_commit(txn->fs->kv, &txn->batch, txn->class);
+    int err = share_commit(txn);
     if (!err && leaves_work && !txn->is_reaper)
         reaper_wake(txn->fs);
     return err;
@@ -212,6 +230,20 @@ static int wait_for_room(struct txn *txn)
     return kv_reclaim(txn->fs->kv);
 }
 
+static void forget_body(struct txn *txn)
+{
+    kv_batch_free(&txn->batch);
+    buf_free(&txn->claims);
+    while (txn->memory) {
+        struct txn_memory *next = txn->memory->next;
+        free(txn->memory);
+        txn->memory = next;
+    }
+    txn->inode_count = txn->scratch_count = 0;
+    txn->referenced_ino = 0;
+    txn->stores_blocks = false;
+}
+
 enum txn_outcome txn_finish(struct txn *txn, int *err)
 {
     bool lacks_room = false;
@@ -221,10 +253,7 @@ enum txn_outcome txn_finish(struct txn *txn, int *err)
         lacks_room = *err == -ENOSPC && !txn->is_optional;
     }
     uint64_t unwanted_ino = *err ? txn->referenced_ino : 0;
-    kv_batch_free(&txn->batch);
-    txn->batch = (struct kv_batch){0};
-    txn->inode_count = txn->scratch_count = 0;
-    txn->referenced_ino = 0;
+    forget_body(txn);
     if (unwanted_ino && refs_drop(txn->fs->refs, unwanted_ino, 1))
         reaper_wake(txn->fs);
 

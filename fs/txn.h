@@ -30,10 +30,14 @@ struct txn {
     enum space_class class;
     bool is_reaper;   /* must not wait for the reaper */
     bool is_optional; /* not worth waiting for room */
+    bool is_punch;    /* may use the reserve only if it unshares nothing */
+    bool stores_blocks;
+    struct buf claims; /* changes to share counts: see share.h */
 
     /* Private. */
     unsigned locks[TXN_LOCKS], lock_count;
     unsigned wanted_lock;
+    struct txn_memory *memory;
     uint64_t crowded_ino, referenced_ino;
     unsigned waits_for_room, inode_count, scratch_count;
     struct txn_inode inodes[TXN_INODES];
@@ -63,6 +67,9 @@ int txn_give_entry(struct txn *txn, const struct inode *inode, struct fs_attr *e
 
 /* FS_BLOCK bytes that last until the commit. */
 uint8_t *txn_scratch(struct txn *txn);
+
+/* Likewise any number of bytes, or NULL. */
+uint8_t *txn_alloc(struct txn *txn, size_t len);
 
 /* Returns the error that has the body run again after the inode's oldest cut has advanced. */
 int txn_wait_for_cut(struct txn *txn, const struct inode *inode);

@@ -24,6 +24,6 @@ struct fs_defrag {
     uint64_t rewritten_bytes;
 };
 
-/* Rewrites the next part of a file in order if it is scattered. Contents and times do not change.
- */
+/* Rewrites the next part of a file in order if it is scattered. Contents and times do not change,
+ * and what it shares with a clone is left alone. */
 int fs_defrag_step(struct fs *fs, struct fs_defrag *defrag);

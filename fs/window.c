@@ -2,7 +2,7 @@
 
 #include <inttypes.h>
 
-#include "base/checksum.h"
+#include "fs/chunk.h"
 
 enum {
     WINDOW_STORAGE_BYTES = 512,
@@ -119,12 +119,7 @@ int block_map_load(struct fs *fs, const struct inode *inode, uint64_t offset, si
     return 0;
 }
 
-bool block_matches(const struct block *block, const uint8_t *bytes)
-{
-    return !block->len || checksum32(slice_of(bytes, block->len)) == block->checksum;
-}
-
-static int report_bad_block(struct fs *fs, uint64_t ino, uint64_t number)
+int block_report_bad(struct fs *fs, uint64_t ino, uint64_t number)
 {
     char path[PATH_TEXT_MAX];
 
@@ -133,18 +128,6 @@ static int report_bad_block(struct fs *fs, uint64_t ino, uint64_t number)
                  "%s: the block at byte %" PRIu64 " is damaged; restore the file from a backup",
                  path_text(fs, ino, path), number * FS_BLOCK);
     return -EIO;
-}
-
-int block_read(struct fs *fs, uint64_t ino, uint64_t number, const struct block *block,
-               uint8_t *bytes)
-{
-    struct vlog_read read = {.addr = block->addr, .len = block->len, .bytes = bytes};
-    int err = block->len ? vlog_read(kv_log(fs->kv), &read, 1) : 0;
-
-    if (err == -EIO || (!err && !block_matches(block, bytes)))
-        return report_bad_block(fs, ino, number);
-    memset(bytes + block->len, 0, FS_BLOCK - block->len);
-    return err;
 }
 
 /* A block goes straight to its place in the caller's buffer, unless only a part of it is wanted. */
@@ -172,6 +155,8 @@ static size_t plan_reads(struct placement *to, const struct block_map *map, stru
 
     for (size_t i = 0; i < map->count; i++) {
         const struct block *block = &map->blocks[i];
+        if (block->chunk.codec)
+            continue;
         struct vlog_read *last = count ? &reads[count - 1] : NULL;
         uint8_t *place = place_of(to, map, i);
         if (last && block->len == FS_BLOCK && last->addr + last->len == block->addr &&
@@ -226,9 +211,25 @@ int block_map_read(struct fs *fs, const struct block_map *map, uint8_t *bytes, s
     for (size_t i = 0; i < map->count; i++) {
         const struct block *block = &map->blocks[i];
         uint8_t *stored = place_of(&to, map, i);
-        if (!block_matches(block, stored))
-            return report_bad_block(fs, map->ino, map->first + i);
+        if (block->chunk.codec)
+            continue;
+        if (block->len && piece_verify(&fs->codecs, block, stored))
+            return block_report_bad(fs, map->ino, map->first + i);
         deliver(&to, (map->first + i) * FS_BLOCK, stored, block->len);
     }
-    return err ? report_bad_block(fs, map->ino, first_unread(map, reads, read_count)) : 0;
+    if (err)
+        return block_report_bad(fs, map->ino, first_unread(map, reads, read_count));
+    return chunk_read_map(fs, map, bytes, len, offset);
+}
+
+int blocks_read(struct fs *fs, uint64_t ino, uint64_t number, const struct block *blocks,
+                size_t count, uint8_t *bytes)
+{
+    struct block_map map;
+
+    map.ino = ino;
+    map.first = number;
+    map.count = count;
+    memcpy(map.blocks, blocks, count * sizeof *blocks);
+    return block_map_read(fs, &map, bytes, count * FS_BLOCK, number * FS_BLOCK);
 }

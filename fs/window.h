@@ -42,8 +42,9 @@ int block_map_load(struct fs *fs, const struct inode *inode, uint64_t offset, si
 int block_map_read(struct fs *fs, const struct block_map *map, uint8_t *bytes, size_t len,
                    uint64_t offset);
 
-/* Likewise block number `number` of the file, as FS_BLOCK bytes. */
-int block_read(struct fs *fs, uint64_t ino, uint64_t number, const struct block *block,
-               uint8_t *bytes);
+/* Likewise `count` blocks of the file from number `number` on, as FS_BLOCK bytes each. */
+int blocks_read(struct fs *fs, uint64_t ino, uint64_t number, const struct block *blocks,
+                size_t count, uint8_t *bytes);
 
-bool block_matches(const struct block *block, const uint8_t *bytes);
+/* Says that the file has a bad block, and returns -EIO. */
+int block_report_bad(struct fs *fs, uint64_t ino, uint64_t number);

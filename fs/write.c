@@ -11,8 +11,14 @@ size_t fs_max_write(const struct fs *fs)
     return min_u64(align_down(kv_max_batch_bytes(fs->kv) - BATCH_OVERHEAD_BYTES, FS_WINDOW), MIB);
 }
 
+/* The longest write's batch must also hold the rest of the chunks at its ends. */
+size_t fs_chunk_bytes(const struct fs *fs)
+{
+    return kv_max_batch_bytes(fs->kv) - fs_max_write(fs) >= 64 * KIB ? 32 * KIB : 16 * KIB;
+}
+
 static int write_in(struct txn *txn, uint64_t ino, struct slice bytes, uint64_t offset,
-                    unsigned kill)
+                    unsigned kill, const struct ready_chunks *ready)
 {
     struct inode *inode;
     int err = txn_inode(txn, ino, &inode) ?: file_check(inode);
@@ -21,12 +27,31 @@ static int write_in(struct txn *txn, uint64_t ino, struct slice bytes, uint64_t 
         return err;
     if (!txn->fs->options.caller_stamps_writes)
         txn_stamp_modified(txn, inode);
-    return attr_kill_privileges(txn, inode, kill) ?: content_write(txn, inode, bytes, offset);
+    return attr_kill_privileges(txn, inode, kill)
+               ?: content_write(txn, inode, bytes, offset, ready);
+}
+
+static int write_batch(struct fs *fs, uint64_t ino, struct slice bytes, uint64_t offset,
+                       unsigned kill)
+{
+    struct ready_chunks ready;
+    struct txn txn;
+    int err = chunks_prepare(fs, bytes, offset, &ready);
+
+    if (err)
+        return err;
+    bool has_turn = bulk_begin(&fs->bulk, bytes.len);
+    txn_begin(&txn, fs, SPACE_WRITE);
+    do
+        err = write_in(&txn, ino, bytes, offset, kill, &ready);
+    while (txn_finish(&txn, &err) == TXN_AGAIN);
+    bulk_end(&fs->bulk, has_turn);
+    chunks_release(&ready);
+    return err;
 }
 
 ssize_t fs_write(struct fs *fs, uint64_t ino, struct slice bytes, uint64_t offset, unsigned kill)
 {
-    struct txn txn;
     size_t done = 0;
     int err;
 
@@ -35,22 +60,17 @@ ssize_t fs_write(struct fs *fs, uint64_t ino, struct slice bytes, uint64_t offse
     size_t len = min_u64(bytes.len, FS_SIZE_MAX - offset);
     do {
         struct slice piece = slice_of(bytes.data + done, min_u64(len - done, fs_max_write(fs)));
-        bool has_turn = bulk_begin(&fs->bulk, piece.len);
-        txn_begin(&txn, fs, SPACE_WRITE);
-        do
-            err = write_in(&txn, ino, piece, offset + done, kill);
-        while (txn_finish(&txn, &err) == TXN_AGAIN);
-        bulk_end(&fs->bulk, has_turn);
+        err = write_batch(fs, ino, piece, offset + done, kill);
         done += err ? 0 : piece.len;
     } while (!err && done < len);
     return done ? (ssize_t)done : err;
 }
 
-/* Counts on overwriting whatever the file has, since that turns into garbage. */
+/* Counts on overwriting whatever the file has, which becomes garbage unless it is shared. */
 static int check_room(struct fs *fs, const struct inode *inode, uint64_t len)
 {
     struct fs_usage usage;
-    uint64_t held = min_u64(inode->blocks * FS_BLOCK, len);
+    uint64_t held = inode->shared_end ? 0 : min_u64(inode_stored_bytes(inode), len);
     int err = fs_statfs(fs, &usage);
 
     return !err && len - held > usage.available_bytes ? -ENOSPC : err;
@@ -85,6 +105,7 @@ int fs_fallocate(struct fs *fs, uint64_t ino, int mode, uint64_t offset, uint64_
     if (offset > FS_SIZE_MAX || len > FS_SIZE_MAX - offset)
         return -EFBIG;
     txn_begin(&txn, fs, punches ? SPACE_RELEASE : SPACE_WRITE);
+    txn.is_punch = punches;
     do
         err = fallocate_in(&txn, ino, mode, offset, len);
     while (txn_finish(&txn, &err) == TXN_AGAIN);

@@ -1,4 +1,5 @@
-/* The last stage: the audit of the log's space, which is given every block of every window.
+/* The last stage: the audit of the log's space, which is given every piece once: a shared one
+ * for its count, and any other for its window.
  *
  * The audit mends leaks itself. Live bytes that are also recorded as dead, or claimed twice, are in
  * dispute: GC could free them under a reader. Their users move out, and the audit runs again. */
@@ -6,6 +7,7 @@
 #include <stdlib.h>
 
 #include "base/units.h"
+#include "fs/claims.h"
 #include "fsck/blocks.h"
 #include "fsck/places.h"
 #include "fsck/scan.h"
@@ -32,14 +34,47 @@ static void hear_dispute(void *context, struct vlog_range range)
         buf_put(&disputes->ranges, &range, sizeof range);
 }
 
-static int add_window(void *audit, struct file_window *window)
+struct feed {
+    struct fsck *fsck;
+    struct kv_audit *audit;
+    struct shares recent;
+};
+
+static int add_window(void *context, struct file_window *window)
 {
+    struct feed *feed = context;
     struct vlog_range run;
-    int err = 0;
+    int err = blocks_hide_shared(feed->fsck->kv, window->shared_end, window->window.blocks,
+                                 FS_WINDOW_BLOCKS, &feed->recent);
 
     for (unsigned next = 0; !err && places_next_run(&window->window, &next, &run);)
-        err = kv_audit_add(audit, run);
+        err = kv_audit_add(feed->audit, run);
     return err;
+}
+
+static int add_shares(struct kv_audit *audit, const struct shares *shares)
+{
+    int err = 0;
+
+    for (unsigned slot = 0; !err && slot < SHARE_SLOTS; slot++) {
+        struct vlog_range piece = {share_addr(shares->base, slot), shares->slots[slot].len};
+        err = shares->slots[slot].others ? kv_audit_add(audit, piece) : 0;
+    }
+    return err;
+}
+
+static int add_pieces(struct fsck *fsck, struct kv_audit *audit)
+{
+    struct feed feed = {.fsck = fsck, .audit = audit};
+    struct key from, to;
+    struct scan scan;
+
+    int err = blocks_walk(fsck, "auditing space", add_window, &feed);
+    scan_range(&scan, fsck, key_of_shares(&from, 0), key_of_shares(&to, FS_ADDR_END),
+               SCAN_OF(KEY_SHARE));
+    while (!err && fsck->census.has_shares && scan_next(&scan))
+        err = add_shares(audit, &scan.record.shares);
+    return scan_end(&scan, err);
 }
 
 /* The audit sees no leak past the replay point, and the next check would. */
@@ -62,7 +97,7 @@ static int run_audit(struct fsck *fsck, struct disputes *disputes)
         return result;
     kv_audit_on_dispute(audit, hear_dispute, disputes);
     do
-        result = blocks_walk(fsck, "auditing space", add_window, audit) ?: kv_audit_end_pass(audit);
+        result = add_pieces(fsck, audit) ?: kv_audit_end_pass(audit);
     while (result > 0);
     kv_audit_free(audit);
     return disputes->ranges.failed ? -ENOMEM : result;
@@ -109,7 +144,7 @@ static int rescue_window(void *context, struct file_window *window)
     const struct vlog_range *ranges = ranges_of(disputes, &count);
 
     for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++) {
-        struct vlog_range place = {window->window.blocks[i].addr, window->window.blocks[i].len};
+        struct vlog_range place = block_piece(&window->window.blocks[i]);
 
         if (place.len && bsearch(&place, ranges, count, sizeof *ranges, compare_places))
             mask |= 1U << i;
@@ -157,6 +192,9 @@ int check_accounts(struct fsck *fsck)
 
     /* With a problem left, the audit would only echo it. */
     while (!err && !fsck_has_unmended(fsck)) {
+        err = check_shares(fsck);
+        if (err || fsck_has_unmended(fsck))
+            break;
         err = run_audit(fsck, &disputes);
         if (err || !disputes.bytes)
             break;

@@ -12,7 +12,7 @@
 
 enum { QUEUE_BLOCKS = 256, READ_ATTEMPTS = 2 };
 
-/* Windows whose blocks are to be read together. Each block takes one block of `bytes`. */
+/* Windows whose blocks are to be read together. Each piece starts at a block of `bytes`. */
 struct read_queue {
     size_t window_count, read_count, block_count;
     struct file_window windows[QUEUE_BLOCKS];
@@ -43,10 +43,15 @@ int blocks_walk(struct fsck *fsck, const char *stage,
             file = record->inode;
             continue;
         }
-        struct file_window window = {record->parts.ino, record->parts.number, true, record->window};
-        if (file.ino == window.ino)
+        struct file_window window = {.ino = record->parts.ino,
+                                     .index = record->parts.number,
+                                     .is_visible = true,
+                                     .window = record->window};
+        if (file.ino == window.ino) {
             window.is_visible =
                 file.nlink && !inode_hides(&file, window.index, window.window.generation);
+            window.shared_end = file.shared_end;
+        }
         err = visit(context, &window);
     }
     return scan_end(&scan, err);
@@ -71,15 +76,16 @@ static bool report(struct fsck *fsck, const struct file_window *window, unsigned
                         fault, count_of(mask), offset);
 }
 
-/* Stores a window that has `hole_count` blocks fewer than it had. */
-static int store_window(struct fsck *fsck, const struct file_window *window, unsigned hole_count)
+/* Stores a window that has lost these blocks. */
+static int store_window(struct fsck *fsck, const struct file_window *window,
+                        const struct block *lost, size_t lost_count)
 {
     struct inode file;
 
     int err = fsck_get_inode(fsck, window->ino, &file);
     if (err)
         return err;
-    file.blocks -= hole_count;
+    inode_remove_blocks(&file, lost, lost_count);
     fsck_put_inode(fsck, &file);
     window_put(&fsck->batch, window->ino, window->index, &window->window);
     return fsck_commit(fsck);
@@ -89,6 +95,9 @@ static int store_window(struct fsck *fsck, const struct file_window *window, uns
 static int make_holes(struct fsck *fsck, struct file_window *window, unsigned mask,
                       const char *fault)
 {
+    struct block lost[FS_WINDOW_BLOCKS];
+    size_t lost_count = 0;
+
     if (!mask)
         return 0;
     bool mend = report(fsck, window, mask, true, fault);
@@ -97,40 +106,36 @@ static int make_holes(struct fsck *fsck, struct file_window *window, unsigned ma
             continue;
         if (mend && window->is_visible)
             fsck->result->data_bytes -= window->window.blocks[i].len;
+        lost[lost_count++] = window->window.blocks[i];
         window->window.blocks[i] = (struct block){0};
     }
     int err = window->is_visible ? losses_note(fsck, window->ino, LOSS_BYTES) : 0;
-    return err || !mend ? err : store_window(fsck, window, count_of(mask));
+    return err || !mend ? err : store_window(fsck, window, lost, lost_count);
 }
 
-static bool verifies(const struct block *block, const uint8_t *bytes)
+/* Returns -EIO for a piece that is bad. */
+static int read_piece(struct fsck *fsck, const struct block *block, uint8_t *bytes)
 {
-    return checksum32(slice_of(bytes, block->len)) == block->checksum;
-}
-
-/* Returns -EIO for a block that is bad. */
-static int read_block(struct fsck *fsck, const struct block *block, uint8_t *bytes)
-{
-    struct vlog_read read = {.addr = block->addr, .len = block->len, .bytes = bytes};
+    struct vlog_read read = {.addr = block->addr, .len = block_piece(block).len, .bytes = bytes};
     int err = -EIO;
 
-    for (unsigned attempt = 0; err == -EIO && attempt < READ_ATTEMPTS; attempt++) {
-        err = vlog_read_stored(kv_log(fsck->kv), &read, 1);
-        if (!err && !verifies(block, bytes))
-            err = -EIO;
-    }
+    for (unsigned attempt = 0; err == -EIO && attempt < READ_ATTEMPTS; attempt++)
+        err = vlog_read_stored(kv_log(fsck->kv), &read, 1)
+                  ?: piece_verify(&fsck->codecs, block, bytes);
     return err;
 }
 
-/* Reads the blocks in `mask` to their places in `bytes`, and says which are bad. */
-static int read_blocks(struct fsck *fsck, const struct window *window, unsigned mask,
+/* Reads each piece in `mask` to its first block's place in `bytes`, and says which are bad. */
+static int read_pieces(struct fsck *fsck, const struct window *window, unsigned mask,
                        uint8_t *bytes, unsigned *bad_out)
 {
-    for (size_t i = 0; i < FS_WINDOW_BLOCKS; i++) {
-        int err = mask & 1U << i ? read_block(fsck, &window->blocks[i], bytes + i * FS_BLOCK) : 0;
+    for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++) {
+        const struct block *block = &window->blocks[i];
+        bool is_wanted = mask & 1U << i && block_starts_piece(block);
+        int err = is_wanted ? read_piece(fsck, block, bytes + i * FS_BLOCK) : 0;
 
         if (err == -EIO)
-            *bad_out |= 1U << i;
+            *bad_out |= places_mask(window, i);
         else if (err)
             return err;
     }
@@ -150,13 +155,13 @@ static int copy_blocks(struct fsck *fsck, struct file_window *window, unsigned m
     for (size_t i = 0; i < FS_WINDOW_BLOCKS; i++) {
         struct block *block = &window->window.blocks[i];
 
-        if (!(mask & 1U << i))
+        if (!(mask & 1U << i) || !block_starts_piece(block))
             continue;
         block->addr = 0;
-        block->blob =
-            1 + kv_batch_add_blob(&fsck->batch, slice_of(bytes + i * FS_BLOCK, block->len));
+        block->blob = 1 + kv_batch_add_blob(&fsck->batch,
+                                            slice_of(bytes + i * FS_BLOCK, block_piece(block).len));
     }
-    return store_window(fsck, window, 0);
+    return store_window(fsck, window, NULL, 0);
 }
 
 int blocks_rescue(struct fsck *fsck, struct file_window *window, unsigned mask)
@@ -165,7 +170,7 @@ int blocks_rescue(struct fsck *fsck, struct file_window *window, unsigned mask)
     uint8_t *bytes = io_alloc(FS_WINDOW);
     unsigned bad = 0;
 
-    int err = bytes ? read_blocks(fsck, &window->window, mask, bytes, &bad) : -ENOMEM;
+    int err = bytes ? read_pieces(fsck, &window->window, mask, bytes, &bad) : -ENOMEM;
     if (!err)
         err = make_holes(fsck, window, bad, fault);
     if (!err)
@@ -186,14 +191,16 @@ static int verify_window(struct fsck *fsck, struct file_window *window, bool all
     for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++) {
         const struct block *block = &window->window.blocks[i];
 
-        if (!block->len)
+        if (!block_starts_piece(block))
             continue;
-        int err = all_arrived && verifies(block, *bytes) ? 0 : read_block(fsck, block, *bytes);
+        int err = all_arrived ? piece_verify(&fsck->codecs, block, *bytes) : -EIO;
         if (err == -EIO)
-            bad |= 1U << i;
+            err = read_piece(fsck, block, *bytes);
+        if (err == -EIO)
+            bad |= places_mask(&window->window, i);
         else if (err)
             return err;
-        *bytes += FS_BLOCK;
+        *bytes += align_up(block_piece(block).len, FS_BLOCK);
     }
     return make_holes(fsck, window, bad, "are damaged");
 }

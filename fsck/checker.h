@@ -6,6 +6,7 @@
 #pragma once
 
 #include "base/checksum.h"
+#include "fs/compress.h"
 #include "fs/format.h"
 #include "fsck/fsck.h"
 #include "kv/check.h"
@@ -19,6 +20,7 @@ struct census {
     uint64_t orphan_balance; /* orphan keys, against the inodes that need one */
     bool may_have_cycle;     /* a directory is no younger than its parent */
     bool has_windows, has_missing_blocks;
+    bool has_shares; /* a count, or a file that may share */
 };
 
 /* Whether the log holds all of a stretch of addresses: see places.c. */
@@ -43,6 +45,8 @@ struct fsck {
     struct kv_batch batch; /* the repair being built */
     struct scan *scans;    /* those under way, innermost first */
     struct buf inode_value, entry_value;
+
+    struct codecs codecs;
 
     struct losses *losses;
     bool is_telling; /* which is not stopped: no later run would know of these losses */
@@ -110,4 +114,5 @@ int check_links(struct fsck *fsck);
 int check_cycles(struct fsck *fsck);
 int check_orphans(struct fsck *fsck);
 int check_blocks(struct fsck *fsck);
+int check_shares(struct fsck *fsck); /* runs before each audit */
 int check_accounts(struct fsck *fsck);

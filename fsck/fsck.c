@@ -135,6 +135,7 @@ int fsck_run(struct io *io, const struct fsck_options *options, struct fsck_resu
         err = check_tree(&fsck, tree_bytes, &cause);
 
     kv_batch_free(&fsck.batch);
+    codecs_release(&fsck.codecs);
     buf_free(&fsck.inode_value);
     buf_free(&fsck.entry_value);
     sched_free(fsck.sched);

@@ -56,11 +56,11 @@ static void tally_window(struct tally *tally, const struct inode *file, const st
     const struct window *window = &record->window;
     bool is_hidden = inode_hides(file, record->parts.number, window->generation);
 
+    inode_add_blocks(&tally->file, window->blocks, FS_WINDOW_BLOCKS);
     tally->generation = max_u64(tally->generation, window->generation);
     for (uint64_t i = 0; i < FS_WINDOW_BLOCKS; i++) {
         uint32_t len = window->blocks[i].len;
 
-        tally->blocks += len > 0;
         if (len && !is_hidden) {
             tally->data_bytes += len;
             tally->data_end = record->parts.number * FS_WINDOW + i * FS_BLOCK + len;
@@ -149,7 +149,7 @@ static int tally_afresh(struct fsck *fsck, const struct inode *inode, struct tal
 /* 0 if the keys do not tell. */
 static uint32_t likely_type(uint64_t ino, const struct tally *tally)
 {
-    if (ino != FS_ROOT && tally->blocks > tally->names)
+    if (ino != FS_ROOT && tally->file.blocks > tally->names)
         return S_IFREG;
     return ino == FS_ROOT || tally->slot_end ? S_IFDIR : 0;
 }
@@ -186,6 +186,7 @@ static int remake_inode(struct survey *survey, uint64_t ino)
     if (err)
         return err;
     tally_apply(&tally, &survey->inode);
+    survey->inode.shared_end = fsck->log_end; /* any of its blocks may be a clone's too */
     if (!mend)
         return 0;
     fsck_put_inode(fsck, &survey->inode);
@@ -235,6 +236,8 @@ static void count_inode(struct survey *survey)
         census->orphan_balance -= hash_of(inode->ino, 0, 0);
     if (S_ISDIR(inode->mode) && names_due(inode) && inode->parent >= inode->ino)
         census->may_have_cycle = true;
+
+    census->has_shares |= S_ISREG(inode->mode) && inode->shared_end;
 
     survey->highest_ino = inode->ino;
     result->inodes++;
@@ -289,6 +292,17 @@ static int check_orphan_key(struct fsck *fsck, const struct record *record)
     return fsck_commit(fsck);
 }
 
+/* The counts are made anew from the windows before the audit. */
+static int check_share_key(struct fsck *fsck, const struct record *record)
+{
+    fsck->census.has_shares = true;
+    if (record->value_is_sound)
+        return 0;
+    fsck_problem(fsck, KV_REMEDY_SAFE, "counting again",
+                 "the share counts at address %#" PRIx64 " are damaged", record->parts.number);
+    return discard_key(fsck, record);
+}
+
 static int check_record(struct survey *survey, const struct record *record)
 {
     if (!record->key_is_sound) {
@@ -298,6 +312,8 @@ static int check_record(struct survey *survey, const struct record *record)
     }
     if (record->parts.type == KEY_ORPHAN)
         return check_orphan_key(survey->fsck, record);
+    if (record->parts.type == KEY_SHARE)
+        return check_share_key(survey->fsck, record);
     return check_inode_key(survey, record);
 }
 

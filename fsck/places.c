@@ -11,14 +11,17 @@
 bool places_next_run(const struct window *window, unsigned *next, struct vlog_range *run_out)
 {
     *run_out = (struct vlog_range){0};
-    for (; *next < FS_WINDOW_BLOCKS; ++*next) {
+    while (*next < FS_WINDOW_BLOCKS) {
         const struct block *block = &window->blocks[*next];
 
         if (!run_out->len)
             run_out->addr = block->addr;
         else if (run_out->len % FS_BLOCK || block->addr != run_out->addr + run_out->len)
             break;
-        run_out->len += block->len;
+        run_out->len += block_piece(block).len;
+        *next += piece_blocks(block);
+        if (block->chunk.codec)
+            break;
     }
     return run_out->len > 0;
 }
@@ -50,15 +53,15 @@ int places_find_missing(struct fsck *fsck, const struct window *window, unsigned
     struct vlog_range run;
 
     *missing_out = 0;
-    for (unsigned next = 0; places_next_run(window, &next, &run);) {
+    for (unsigned first = 0, next = 0; places_next_run(window, &next, &run); first = next) {
         if (run_is_held(fsck, run))
             continue;
-        for (unsigned i = next - (unsigned)blocks_in(run.len); i < next; i++) {
+        for (unsigned i = first; i < next; i++) {
             const struct block *block = &window->blocks[i];
 
-            int err = log_holds(fsck, (struct vlog_range){block->addr, block->len});
+            int err = block_starts_piece(block) ? log_holds(fsck, block_piece(block)) : 0;
             if (err == -ENOENT || err == -EIO)
-                *missing_out |= 1U << i;
+                *missing_out |= places_mask(window, i);
             else if (err)
                 return err;
         }

@@ -3,9 +3,15 @@
 
 #include "fsck/checker.h"
 
-/* Finds the first run of blocks from `*next` on that follow one another in the file and in the log,
- * and moves `*next` past it. Returns false if there is none. */
+/* Finds the first run of pieces from block `*next` on that follow one another in the log, and moves
+ * `*next` past it. All but the last are whole plain blocks. Returns false if there is none. */
 bool places_next_run(const struct window *window, unsigned *next, struct vlog_range *run_out);
+
+/* A bit for each block of the piece that starts at this one. */
+static inline unsigned places_mask(const struct window *window, unsigned first)
+{
+    return ((1U << piece_blocks(&window->blocks[first])) - 1) << first;
+}
 
 /* Sets bit n of `*missing_out` if no file of the log holds block n. */
 int places_find_missing(struct fsck *fsck, const struct window *window, unsigned *missing_out);

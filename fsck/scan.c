@@ -87,6 +87,8 @@ static bool decode_value(struct record *record)
                record->window.generation <= INT64_MAX;
     case KEY_ORPHAN:
         return !record->value.len;
+    case KEY_SHARE:
+        return shares_decode(record->parts.number, record->value, &record->shares);
     }
     return false;
 }

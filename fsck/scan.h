@@ -23,6 +23,7 @@ struct record {
         struct inode inode;
         struct dentry entry;
         struct window window;
+        struct shares shares;
     };
 };
 

@@ -69,7 +69,9 @@ Test(damage, bad_bytes_never_gain_a_good_checksum)
     uint64_t file = make_damaged_file(), copy = make_file(FS_ROOT, "copy");
     uint8_t byte;
     assert_gives(try_write_pattern(file, BAD + 2000, 10), -EIO);
-    assert_gives(fs_copy_range(rig.fs, &(struct fs_copy){file, BAD, copy, 0, FS_BLOCK}), -EIO);
+    assert_gives(fs_copy_range(rig.fs, &(struct fs_copy){file, BAD, copy, 1, FS_BLOCK}), -EIO);
+    assert_gives(fs_copy_range(rig.fs, &(struct fs_copy){file, BAD, copy, 0, FS_BLOCK}), FS_BLOCK);
+    assert_gives(fs_read(rig.fs, copy, &(char){0}, 1, 0), -EIO);
     for (uint64_t at = 0; at < SIZE; at += 2 * FS_BLOCK)
         write_pattern(file, at, FS_BLOCK);
     struct fs_defrag defrag = {.ino = file};

@@ -25,7 +25,9 @@ static void check_key(struct slice bytes, const struct key_parts *parts)
 {
     struct key key;
 
-    if (parts->name.len)
+    if (parts->type == KEY_SHARE)
+        key_of_shares(&key, parts->number);
+    else if (parts->name.len)
         key_named(&key, parts->ino, parts->type, parts->name);
     else if (parts->type == KEY_SLOT || parts->type == KEY_WINDOW)
         key_numbered(&key, parts->ino, parts->type, parts->number);

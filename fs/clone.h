@@ -1,0 +1,9 @@
+/* Inside fs: giving one file the blocks of another, without copying them. */
+#pragma once
+
+#include "fs/internal.h"
+
+/* Shares the start of the range in one batch, and returns how many bytes that was. It is 0 if the
+ * range starts with what can only be copied. Both offsets are multiples of FS_BLOCK, and within one
+ * file the ranges do not overlap. */
+ssize_t clone_some(struct fs *fs, const struct fs_copy *copy);

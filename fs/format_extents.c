@@ -1,0 +1,235 @@
+/* The codecs of fs/format.h for the values that point into the log: windows and share counts. */
+#include "fs/format.h"
+
+enum {
+    RUN_IS_SHORT = 1,
+    RUN_CODEC_SHIFT = 1,
+    WINDOW_ENCODED_MAX = 512,
+};
+
+/* ---- Windows ----
+ *
+ * A generation, then runs. A run is one chunk, or plain blocks that follow one another in the file
+ * and in the log:
+ *
+ *   first block:4 | count - 1:4 | flags:8 | [last length] | [stored length] | address | checksums
+ */
+
+void blocks_of_chunk(struct block *blocks, struct block chunk)
+{
+    for (uint32_t at = 0; at < chunk.chunk.plain_len; at += FS_BLOCK) {
+        chunk.len = (uint32_t)min_u64(chunk.chunk.plain_len - at, FS_BLOCK);
+        chunk.chunk.index = (uint8_t)(at / FS_BLOCK);
+        *blocks++ = chunk;
+    }
+}
+
+static unsigned run_length(const struct window *window, unsigned first)
+{
+    unsigned end = first + 1;
+
+    if (window->blocks[first].chunk.codec)
+        return piece_blocks(&window->blocks[first]);
+    for (; end < FS_WINDOW_BLOCKS; end++) {
+        const struct block *last = &window->blocks[end - 1];
+        const struct block *next = &window->blocks[end];
+        if (last->len != FS_BLOCK || !next->len || next->chunk.codec || next->blob != last->blob ||
+            next->addr != last->addr + FS_BLOCK)
+            break;
+    }
+    return end - first;
+}
+
+/* Returns where in `out` the address lies. */
+static size_t put_run(struct buf *out, const struct window *window, unsigned first, unsigned count)
+{
+    const struct block *run = &window->blocks[first];
+    uint32_t last_len = run[count - 1].len;
+    unsigned codec = run->chunk.codec;
+
+    buf_put_u8(out, (uint8_t)(first << 4 | (count - 1)));
+    buf_put_u8(out, (uint8_t)(codec << RUN_CODEC_SHIFT | (last_len < FS_BLOCK ? RUN_IS_SHORT : 0)));
+    if (last_len < FS_BLOCK)
+        buf_put_varint(out, last_len);
+    if (codec)
+        buf_put_varint(out, run->chunk.stored_len);
+    size_t addr_offset = out->len;
+    buf_put_le64(out, run->addr);
+    for (unsigned i = 0; i < (codec ? 1 : count); i++)
+        buf_put_le32(out, run[i].checksum);
+    return addr_offset;
+}
+
+void window_put(struct kv_batch *batch, uint64_t ino, uint64_t index, const struct window *window)
+{
+    uint8_t storage[WINDOW_ENCODED_MAX];
+    struct buf value = BUF_OVER(storage);
+    size_t addr_offsets[FS_WINDOW_BLOCKS] = {0};
+    bool has_data = false;
+    struct key key;
+
+    buf_put_varint(&value, window->generation);
+    for (unsigned first = 0; first < FS_WINDOW_BLOCKS; first++) {
+        if (!window->blocks[first].len)
+            continue;
+        unsigned count = run_length(window, first);
+        addr_offsets[first] = put_run(&value, window, first, count);
+        has_data = true;
+        first += count - 1;
+    }
+
+    key_numbered(&key, ino, KEY_WINDOW, index);
+    if (!has_data) {
+        kv_batch_delete(batch, key_slice(&key));
+        return;
+    }
+    kv_batch_put(batch, key_slice(&key), buf_slice(&value));
+    for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++)
+        if (addr_offsets[i] && window->blocks[i].blob)
+            kv_batch_bind_blob(batch, window->blocks[i].blob - 1, addr_offsets[i]);
+}
+
+static void take_plain(struct reader *in, struct block *blocks, uint32_t len)
+{
+    vlog_addr addr = take_le64(in);
+
+    for (uint32_t at = 0; at < len; at += FS_BLOCK)
+        *blocks++ = (struct block){
+            .addr = addr + at,
+            .len = (uint32_t)min_u64(len - at, FS_BLOCK),
+            .checksum = take_le32(in),
+        };
+}
+
+static void take_chunk(struct reader *in, struct block *blocks, uint32_t len, uint8_t codec)
+{
+    struct block chunk = {.chunk = {.codec = codec, .plain_len = len}};
+
+    chunk.chunk.stored_len = (uint16_t)take_at_most(in, len - 1);
+    chunk.addr = take_le64(in);
+    chunk.checksum = take_le32(in);
+    in->bad |= !chunk.chunk.stored_len;
+    blocks_of_chunk(blocks, chunk);
+}
+
+/* `*next` is the first block that the run may hold, and moves past it. */
+static bool take_run(struct reader *in, struct window *window, unsigned *next)
+{
+    uint8_t place = take_u8(in);
+    uint8_t flags = take_u8(in);
+    uint8_t codec = flags >> RUN_CODEC_SHIFT;
+    unsigned first = place >> 4;
+    unsigned count = (place & 15U) + 1;
+    uint32_t last_len = flags & RUN_IS_SHORT ? (uint32_t)take_at_most(in, FS_BLOCK - 1) : FS_BLOCK;
+
+    if (codec >= FS_CODECS || first < *next || first + count > FS_WINDOW_BLOCKS || !last_len)
+        return false;
+    struct block *run = &window->blocks[first];
+    uint32_t len = (count - 1) * FS_BLOCK + last_len;
+    if (codec)
+        take_chunk(in, run, len, codec);
+    else
+        take_plain(in, run, len);
+    *next = first + count;
+    return run->addr && run->addr < FS_ADDR_END;
+}
+
+bool window_decode(struct slice value, struct window *window_out)
+{
+    struct reader in = reader_of(value);
+    unsigned next = 0;
+
+    *window_out = (struct window){.generation = take_varint(&in)};
+    do {
+        if (!take_run(&in, window_out, &next))
+            return false;
+    } while (in.rest.len);
+    return reader_finished(&in);
+}
+
+/* ---- What an inode counts ---- */
+
+static uint64_t saved_bytes(const struct block *block)
+{
+    return block->chunk.index ? 0 : piece_blocks(block) * FS_BLOCK - block->chunk.stored_len;
+}
+
+void inode_add_blocks(struct inode *inode, const struct block *blocks, size_t count)
+{
+    for (const struct block *block = blocks; block < blocks + count; block++) {
+        inode->blocks += block->len > 0;
+        if (block->chunk.codec)
+            inode->saved_bytes += saved_bytes(block);
+    }
+}
+
+void inode_remove_blocks(struct inode *inode, const struct block *blocks, size_t count)
+{
+    for (const struct block *block = blocks; block < blocks + count; block++) {
+        inode->blocks = less_or_zero(inode->blocks, block->len > 0);
+        if (block->chunk.codec)
+            inode->saved_bytes = less_or_zero(inode->saved_bytes, saved_bytes(block));
+    }
+}
+
+/* ---- Share counts ----
+ *
+ * Runs of slots that are alike:
+ *
+ *   slots skipped:8 | count:8 | other users | length, or 0 for a block's */
+
+static bool are_alike(const struct share *a, const struct share *b)
+{
+    return a->others == b->others && a->len == b->len;
+}
+
+static void shares_encode(const struct shares *shares, struct buf *out)
+{
+    const struct share *slots = shares->slots;
+    unsigned next = 0;
+
+    for (unsigned first = 0; first < SHARE_SLOTS; first++) {
+        if (first < next || !slots[first].others)
+            continue;
+        buf_put_u8(out, (uint8_t)(first - next));
+        for (next = first + 1; next < SHARE_SLOTS && are_alike(&slots[next], &slots[first]);)
+            next++;
+        buf_put_u8(out, (uint8_t)(next - first));
+        buf_put_varint(out, slots[first].others);
+        buf_put_varint(out, slots[first].len == FS_BLOCK ? 0 : slots[first].len);
+    }
+}
+
+void shares_put(struct kv_batch *batch, const struct shares *shares)
+{
+    uint8_t storage[SHARES_ENCODED_MAX];
+    struct buf value = BUF_OVER(storage);
+    struct key key;
+
+    shares_encode(shares, &value);
+    if (value.len)
+        kv_batch_put(batch, key_of_shares(&key, shares->base), buf_slice(&value));
+    else
+        kv_batch_delete(batch, key_of_shares(&key, shares->base));
+}
+
+bool shares_decode(vlog_addr base, struct slice value, struct shares *shares_out)
+{
+    struct reader in = reader_of(value);
+    unsigned next = 0;
+
+    *shares_out = (struct shares){.base = base};
+    do {
+        unsigned first = next + take_u8(&in);
+        struct share share;
+
+        next = first + take_u8(&in);
+        share.others = take_at_most(&in, INT64_MAX / 2);
+        share.len = (uint32_t)take_at_most(&in, FS_WINDOW - 1) ?: FS_BLOCK;
+        if (next == first || next > SHARE_SLOTS || !share.others)
+            return false;
+        for (unsigned slot = first; slot < next; slot++)
+            shares_out->slots[slot] = share;
+    } while (in.rest.len);
+    return reader_finished(&in);
+}

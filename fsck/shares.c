@@ -1,0 +1,152 @@
+/* Share counts against the windows, which are right. Each pass gathers the users of the pieces in
+ * one stretch of addresses, and ends that stretch earlier whenever they outgrow its memory.
+ *
+ * A user is counted only if its file says that it may share the piece. Any other would free it
+ * unasked, so the audit finds that piece claimed twice, and its users get copies. */
+#include <errno.h>
+#include <inttypes.h>
+
+#include "fs/claims.h"
+#include "fsck/blocks.h"
+#include "fsck/scan.h"
+
+struct recount {
+    struct fsck *fsck;
+    vlog_addr from, to; /* the bases of this pass */
+    struct buf claims;
+    size_t condense_at_bytes;
+    size_t next; /* the first claim that is not yet compared */
+};
+
+/* ---- Gathering ---- */
+
+/* Keeps at least the claims of the first key, so that each pass gets somewhere. */
+static void condense(struct recount *recount)
+{
+    claims_sort(&recount->claims);
+    const struct claim *claims = claims_array(&recount->claims);
+    size_t count = claims_count(&recount->claims);
+    size_t most = recount->fsck->work_bytes / 8 / sizeof *claims;
+
+    if (count > most) {
+        recount->to = max_u64(claims[most].base, claims[0].base + 1);
+        while (claims[count - 1].base >= recount->to)
+            count--;
+        recount->claims.len = count * sizeof *claims;
+    }
+    recount->condense_at_bytes = 2 * recount->claims.len;
+}
+
+static int gather_window(void *context, struct file_window *window)
+{
+    struct recount *recount = context;
+
+    for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++) {
+        const struct block *block = &window->window.blocks[i];
+        vlog_addr base = share_base(block->addr);
+
+        if (block_starts_piece(block) && block->addr < window->shared_end &&
+            base >= recount->from && base < recount->to)
+            claims_add(&recount->claims, block_piece(block), 1);
+    }
+    if (recount->claims.failed)
+        return -ENOMEM;
+    if (fsck_list_is_full(recount->fsck, &recount->claims) &&
+        recount->claims.len >= recount->condense_at_bytes)
+        condense(recount);
+    return 0;
+}
+
+/* ---- Comparing ---- */
+
+/* The base of the next claim, or the end of the pass. */
+static vlog_addr next_base(const struct recount *recount)
+{
+    bool is_left = recount->next < claims_count(&recount->claims);
+
+    return is_left ? claims_array(&recount->claims)[recount->next].base : recount->to;
+}
+
+/* Uses up the claims under one key. Where users disagree on a length, the first is right. */
+static void take_due(struct recount *recount, vlog_addr base, struct shares *due_out)
+{
+    *due_out = (struct shares){.base = base};
+    while (next_base(recount) == base) {
+        const struct claim *claim = &claims_array(&recount->claims)[recount->next++];
+
+        for (unsigned slot = claim->first; slot < claim->end; slot++) {
+            struct share *share = &due_out->slots[slot];
+            if (!share->len)
+                *share = (struct share){(uint64_t)claim->users - 1, claim->len};
+            else if (share->len == claim->len)
+                share->others += (uint64_t)claim->users;
+        }
+    }
+}
+
+static bool agree(const struct share *is, const struct share *due)
+{
+    return is->others == due->others && (!due->others || is->len == due->len);
+}
+
+/* `stored` is NULL if there is no such key. */
+static int compare_key(struct recount *recount, vlog_addr base, const struct shares *stored)
+{
+    static const struct shares none;
+    const struct share *is = (stored ?: &none)->slots;
+    struct shares due;
+    unsigned slot = 0;
+
+    take_due(recount, base, &due);
+    while (slot < SHARE_SLOTS && agree(&is[slot], &due.slots[slot]))
+        slot++;
+    if (slot == SHARE_SLOTS ||
+        !fsck_problem(recount->fsck, KV_REMEDY_SAFE, "correcting it",
+                      "the share count at address %#" PRIx64 " is %" PRIu64 ", should be %" PRIu64,
+                      share_addr(base, slot), is[slot].others, due.slots[slot].others))
+        return 0;
+    shares_put(&recount->fsck->batch, &due);
+    return fsck_commit(recount->fsck);
+}
+
+/* Deals with the claims below `base`, which have no key. */
+static int compare_absent(struct recount *recount, vlog_addr base)
+{
+    int err = 0;
+
+    while (!err && next_base(recount) < base)
+        err = compare_key(recount, next_base(recount), NULL);
+    return err;
+}
+
+static int compare(struct recount *recount)
+{
+    struct key from, to;
+    struct scan scan;
+    int err = 0;
+
+    scan_range(&scan, recount->fsck, key_of_shares(&from, recount->from),
+               key_of_shares(&to, recount->to), SCAN_OF(KEY_SHARE));
+    while (!err && scan_next(&scan)) {
+        const struct shares *stored = &scan.record.shares;
+        err = compare_absent(recount, stored->base) ?: compare_key(recount, stored->base, stored);
+    }
+    return scan_end(&scan, err) ?: compare_absent(recount, recount->to);
+}
+
+int check_shares(struct fsck *fsck)
+{
+    int err = 0;
+
+    for (vlog_addr from = 0; !err && fsck->census.has_shares && from < UINT64_MAX;) {
+        struct recount recount = {.fsck = fsck, .from = from, .to = UINT64_MAX};
+
+        err = blocks_walk(fsck, "counting shares", gather_window, &recount);
+        claims_sort(&recount.claims);
+        if (!err)
+            err = compare(&recount);
+        buf_free(&recount.claims);
+        from = recount.to;
+    }
+    return err;
+}
