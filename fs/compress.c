@@ -11,8 +11,6 @@ enum {
     ZSTD_LEVEL = 3,
     LEAST_PLAIN_BYTES = 64,
     LEAST_GAIN_DIVISOR = 8, /* less than an eighth is not worth the work on each read */
-    SAMPLE_BYTES = 16,
-    SAMPLE_STRIDE = 256,
 };
 
 /* ---- Contexts ---- */
@@ -44,24 +42,6 @@ void codecs_release(struct codecs *codecs)
 
 /* ---- Compressing ---- */
 
-/* In noise two bytes are equal once in 256 times, and in all that compresses more often. A sample
- * tells them apart for far less than a try would cost. */
-static bool looks_like_noise(struct slice plain)
-{
-    uint16_t seen[UINT8_MAX + 1] = {0};
-    size_t samples = 0, equal_pairs = 0;
-
-    if (plain.len < FS_BLOCK)
-        return false;
-    for (size_t at = 0; at + SAMPLE_BYTES <= plain.len; at += SAMPLE_STRIDE) {
-        for (size_t i = 0; i < SAMPLE_BYTES; i++)
-            equal_pairs += seen[plain.data[at + i]]++;
-        samples += SAMPLE_BYTES;
-    }
-    size_t by_chance = samples * (samples - 1) / 2 / COUNT_OF(seen);
-    return equal_pairs < by_chance + by_chance / 4;
-}
-
 static size_t compress_zstd(struct codecs *codecs, struct slice plain, uint8_t *stored, size_t most)
 {
     ZSTD_CCtx *context = take_idle(codecs->compressors) ?: ZSTD_createCCtx();
@@ -73,12 +53,13 @@ static size_t compress_zstd(struct codecs *codecs, struct slice plain, uint8_t *
     return ZSTD_isError(len) ? 0 : len;
 }
 
+/* Both libraries stride ever faster over bytes that match nothing, so a try in vain is cheap. */
 size_t chunk_compress(struct codecs *codecs, enum fs_codec codec, struct slice plain,
                       uint8_t *stored)
 {
     size_t most = plain.len - plain.len / LEAST_GAIN_DIVISOR;
 
-    if (plain.len < LEAST_PLAIN_BYTES || looks_like_noise(plain))
+    if (plain.len < LEAST_PLAIN_BYTES)
         return 0;
     if (codec == FS_CODEC_ZSTD)
         return compress_zstd(codecs, plain, stored, most);

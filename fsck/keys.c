@@ -292,17 +292,6 @@ static int check_orphan_key(struct fsck *fsck, const struct record *record)
     return fsck_commit(fsck);
 }
 
-/* The counts are made anew from the windows before the audit. */
-static int check_share_key(struct fsck *fsck, const struct record *record)
-{
-    fsck->census.has_shares = true;
-    if (record->value_is_sound)
-        return 0;
-    fsck_problem(fsck, KV_REMEDY_SAFE, "counting again",
-                 "the share counts at address %#" PRIx64 " are damaged", record->parts.number);
-    return discard_key(fsck, record);
-}
-
 static int check_record(struct survey *survey, const struct record *record)
 {
     if (!record->key_is_sound) {
@@ -312,8 +301,10 @@ static int check_record(struct survey *survey, const struct record *record)
     }
     if (record->parts.type == KEY_ORPHAN)
         return check_orphan_key(survey->fsck, record);
-    if (record->parts.type == KEY_SHARE)
-        return check_share_key(survey->fsck, record);
+    if (record->parts.type == KEY_SHARE) { /* left to check_shares() */
+        survey->fsck->census.has_shares = true;
+        return 0;
+    }
     return check_inode_key(survey, record);
 }
 

@@ -89,24 +89,38 @@ static bool agree(const struct share *is, const struct share *due)
     return is->others == due->others && (!due->others || is->len == due->len);
 }
 
-/* `stored` is NULL if there is no such key. */
-static int compare_key(struct recount *recount, vlog_addr base, const struct shares *stored)
+static int put_counts(struct fsck *fsck, const struct shares *due)
 {
-    static const struct shares none;
-    const struct share *is = (stored ?: &none)->slots;
+    shares_put(&fsck->batch, due);
+    return fsck_commit(fsck);
+}
+
+static int compare_key(struct recount *recount, const struct shares *is)
+{
     struct shares due;
     unsigned slot = 0;
 
-    take_due(recount, base, &due);
-    while (slot < SHARE_SLOTS && agree(&is[slot], &due.slots[slot]))
+    take_due(recount, is->base, &due);
+    while (slot < SHARE_SLOTS && agree(&is->slots[slot], &due.slots[slot]))
         slot++;
     if (slot == SHARE_SLOTS ||
         !fsck_problem(recount->fsck, KV_REMEDY_SAFE, "correcting it",
                       "the share count at address %#" PRIx64 " is %" PRIu64 ", should be %" PRIu64,
-                      share_addr(base, slot), is[slot].others, due.slots[slot].others))
+                      share_addr(is->base, slot), is->slots[slot].others, due.slots[slot].others))
         return 0;
-    shares_put(&recount->fsck->batch, &due);
-    return fsck_commit(recount->fsck);
+    return put_counts(recount->fsck, &due);
+}
+
+/* The key stays until its counts are known: without it, a mount would free what is still in use. */
+static int replace_damaged_key(struct recount *recount, vlog_addr base)
+{
+    struct shares due;
+
+    take_due(recount, base, &due);
+    if (!fsck_problem(recount->fsck, KV_REMEDY_SAFE, "counting again",
+                      "the share counts at address %#" PRIx64 " are damaged", base))
+        return 0;
+    return put_counts(recount->fsck, &due);
 }
 
 /* Deals with the claims below `base`, which have no key. */
@@ -115,7 +129,7 @@ static int compare_absent(struct recount *recount, vlog_addr base)
     int err = 0;
 
     while (!err && next_base(recount) < base)
-        err = compare_key(recount, next_base(recount), NULL);
+        err = compare_key(recount, &(struct shares){.base = next_base(recount)});
     return err;
 }
 
@@ -126,10 +140,14 @@ static int compare(struct recount *recount)
     int err = 0;
 
     scan_range(&scan, recount->fsck, key_of_shares(&from, recount->from),
-               key_of_shares(&to, recount->to), SCAN_OF(KEY_SHARE));
+               key_of_shares(&to, recount->to), SCAN_EVERYTHING);
     while (!err && scan_next(&scan)) {
-        const struct shares *stored = &scan.record.shares;
-        err = compare_absent(recount, stored->base) ?: compare_key(recount, stored->base, stored);
+        const struct record *record = &scan.record;
+
+        err = compare_absent(recount, record->parts.number);
+        if (!err)
+            err = record->value_is_sound ? compare_key(recount, &record->shares)
+                                         : replace_damaged_key(recount, record->parts.number);
     }
     return scan_end(&scan, err) ?: compare_absent(recount, recount->to);
 }
@@ -138,8 +156,8 @@ int check_shares(struct fsck *fsck)
 {
     int err = 0;
 
-    for (vlog_addr from = 0; !err && fsck->census.has_shares && from < UINT64_MAX;) {
-        struct recount recount = {.fsck = fsck, .from = from, .to = UINT64_MAX};
+    for (vlog_addr from = 0; !err && fsck->census.has_shares && from < FS_ADDR_END;) {
+        struct recount recount = {.fsck = fsck, .from = from, .to = FS_ADDR_END};
 
         err = blocks_walk(fsck, "counting shares", gather_window, &recount);
         claims_sort(&recount.claims);

@@ -31,6 +31,8 @@ static const char HELP[] =
     "  io_limit=RATE     the device's bytes a second, for background work; learned by default\n"
     "  cache=writeback|writethrough\n"
     "                    whether the kernel may gather writes before it passes them on\n"
+    "  compress=none|lz4|zstd\n"
+    "                    for what is written; all that is stored can be read with any\n"
     "  gc=on|off         whether dead space goes back to the host unasked\n"
     "  remount           change ro, suid, dev or exec on a mount; root only\n"
     "  blkdev            make syncfs and plain umount wait for durability; root only\n";

@@ -117,6 +117,20 @@ static int set_io_limit(const char *rate, struct mount_options *options, struct 
     return 0;
 }
 
+static int set_codec(const char *name, struct mount_options *options, struct why *why)
+{
+    static const char *const names[FS_CODECS] = {
+        [FS_CODEC_NONE] = "none", [FS_CODEC_LZ4] = "lz4", [FS_CODEC_ZSTD] = "zstd"};
+
+    for (enum fs_codec codec = FS_CODEC_NONE; codec < FS_CODECS; codec++) {
+        if (strcmp(name, names[codec]) == 0) {
+            options->codec = codec;
+            return 0;
+        }
+    }
+    return why_set(why, -EINVAL, "bad option 'compress=%s'; give none, lz4 or zstd", name);
+}
+
 static int apply(struct slice option, struct mount_options *options, struct why *why)
 {
     char text[128];
@@ -129,6 +143,8 @@ static int apply(struct slice option, struct mount_options *options, struct why 
         return set_memory(text + strlen("memory="), options, why);
     if (starts(option, "io_limit="))
         return set_io_limit(text + strlen("io_limit="), options, why);
+    if (starts(option, "compress="))
+        return set_codec(text + strlen("compress="), options, why);
     if (starts(option, "cache="))
         return why_set(why, -EINVAL, "bad option '%s'; use cache=writeback or cache=writethrough",
                        text);

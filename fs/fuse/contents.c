@@ -137,6 +137,8 @@ static void on_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset,
     reply_status(req, honour_sync(server_of(req), err));
 }
 
+/* The kernel has written back the dirty pages of both ranges, and drops the target's cached ones
+ * for as many bytes as the reply names. That count has 32 bits. */
 static void on_copy_file_range(fuse_req_t req, fuse_ino_t from, off_t from_offset,
                                struct fuse_file_info *from_file, fuse_ino_t to, off_t to_offset,
                                struct fuse_file_info *to_file, size_t len, int flags)
@@ -146,7 +148,7 @@ static void on_copy_file_range(fuse_req_t req, fuse_ino_t from, off_t from_offse
         .from_offset = (uint64_t)from_offset,
         .to_ino = to,
         .to_offset = (uint64_t)to_offset,
-        .len = len,
+        .len = min_u64(len, 2 * GIB),
     };
 
     (void)from_file, (void)to_file, (void)flags;
@@ -157,6 +159,8 @@ static void on_copy_file_range(fuse_req_t req, fuse_ino_t from, off_t from_offse
         copied = fs_copy_range(fs_of(req), &copy);
     if (copied > 0)
         err = honour_sync(server_of(req), 0);
+    if (copied > 0 && err)
+        pages_mark_stale(server_of(req), to);
     reply_written(req, err ? err : copied);
 }
 

@@ -87,6 +87,7 @@ static int open_fs(struct server *server, struct why *why)
                .read_only = mount->read_only,
                .no_gc = mount->no_gc},
         .threaded = true,
+        .codec = mount->codec,
         .relatime = mount->relatime && !mount->read_only,
         .caller_stamps_writes = !mount->writethrough,
     };
@@ -147,7 +148,9 @@ unsigned daemon_traits(const struct mount_options *options)
     return (options->read_only ? 0U : DAEMON_WRITES) | (options->relatime ? DAEMON_RELATIME : 0U) |
            (options->sync ? DAEMON_SYNC : 0U) | (options->dirsync ? DAEMON_DIRSYNC : 0U) |
            (options->writethrough ? DAEMON_WRITETHROUGH : 0U) |
-           (options->blkdev ? DAEMON_BLKDEV : 0U) | (options->no_gc ? DAEMON_NO_GC : 0U);
+           (options->blkdev ? DAEMON_BLKDEV : 0U) | (options->no_gc ? DAEMON_NO_GC : 0U) |
+           (options->codec == FS_CODEC_LZ4 ? DAEMON_LZ4 : 0U) |
+           (options->codec == FS_CODEC_ZSTD ? DAEMON_ZSTD : 0U);
 }
 
 int daemon_run(const struct daemon_config *config, struct why *why)

@@ -2,10 +2,12 @@
 #pragma once
 
 #include "base/msg.h"
+#include "fs/fs.h"
 
 struct mount_options {
     bool read_only, allow_other, suid, dev, noexec, relatime, sync, dirsync;
     bool writethrough, blkdev, no_gc, remount;
+    enum fs_codec codec;
     uint64_t memory_bytes; /* 0 for the default */
     uint64_t io_limit;     /* in bytes a second; 0 to learn it */
 };
@@ -19,6 +21,8 @@ enum {
     DAEMON_WRITETHROUGH = 1 << 4,
     DAEMON_BLKDEV = 1 << 5,
     DAEMON_NO_GC = 1 << 6,
+    DAEMON_LZ4 = 1 << 7,
+    DAEMON_ZSTD = 1 << 8,
 };
 
 unsigned daemon_traits(const struct mount_options *options);

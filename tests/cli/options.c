@@ -70,12 +70,21 @@ Test(options, io_limit_is_learned_unless_it_is_given)
     cr_assert_eq(parsed("io_limit=200M,ro").io_limit, 200 * MIB);
 }
 
+Test(options, compress_names_a_codec)
+{
+    cr_assert_eq(parsed("ro").codec, FS_CODEC_NONE);
+    cr_assert_eq(parsed("compress=lz4").codec, FS_CODEC_LZ4);
+    cr_assert_eq(parsed("compress=lz4,compress=zstd").codec, FS_CODEC_ZSTD);
+    cr_assert_eq(parsed("compress=zstd,compress=none").codec, FS_CODEC_NONE);
+}
+
 Test(options, a_bad_option_is_named)
 {
     static const char *const bad[] = {
-        "rox",         "r",          "ro=1",         "memory",       "memory=",
-        "memory=1",    "memory=-5M", "memory=9999T", "memory=x",     "cache=none",
-        "strictatime", "gc=no",      "io_limit=0",   "io_limit=200", "io_limit=fast"};
+        "rox",         "r",          "ro=1",           "memory",       "memory=",
+        "memory=1",    "memory=-5M", "memory=9999T",   "memory=x",     "cache=none",
+        "strictatime", "gc=no",      "io_limit=0",     "io_limit=200", "io_limit=fast",
+        "compress",    "compress=",  "compress=zstd:9"};
     for (size_t i = 0; i < COUNT_OF(bad); i++) {
         struct mount_options options = {0};
         struct why why;
