@@ -1,7 +1,8 @@
-/* Shards, each a hash table and a queue under one lock. A hit only renews the block's credit, and
- * eviction sends a block that has credit left round the queue again (CLOCK). An ordinary block
- * starts with none, so a scan does not push out what is in use. A cached block holds one reference
- * for the cache. */
+/* Shards, each a hash table and two queues under one lock (S3-FIFO). A new block starts on trial,
+ * in a short queue, and joins the main one only if it is used again there or soon after it has
+ * left. So a scan does not push out what is in use. A hit only adds to a block's credit, and
+ * eviction spends credit to send the block round the main queue again. A cached block holds one
+ * reference for the cache. */
 #include "kv/cache.h"
 
 #include <errno.h>
@@ -13,11 +14,13 @@
 enum {
     MAX_SHARDS = 16,
     MIN_SHARD_BYTES = 4 * MIB, /* many times the largest filter */
-    BYTES_PER_BUCKET = 2 * KIB,
+    BYTES_PER_BUCKET = KIB,
     CPU_LINE_BYTES = 64,
-    ORDINARY_CREDIT = 1,
-    PRECIOUS_CREDIT = 4,
+    MAX_CREDIT = 4,
+    BYTES_PER_TRIAL_BYTE = 16,
 };
+
+enum queue_name { QUEUE_TRIAL, QUEUE_MAIN, QUEUES };
 
 struct cache_block {
     TAILQ_ENTRY(cache_block) queue;
@@ -25,20 +28,30 @@ struct cache_block {
     struct cache_key key;
     size_t len;
     atomic_uint refs;
-    uint8_t credit, full_credit;
+    uint8_t credit, queue_name;
     uint8_t bytes[];
+};
+
+struct bucket {
+    struct cache_block *chain;
+    uint64_t ghost; /* the hash of the last of its blocks to fail the trial */
+};
+
+struct queue {
+    TAILQ_HEAD(, cache_block) blocks;
+    uint64_t bytes;
 };
 
 struct shard {
     _Alignas(CPU_LINE_BYTES) pthread_mutex_t lock;
-    struct cache_block **buckets;
-    struct cache_stats stats;
-    TAILQ_HEAD(, cache_block) queue;
+    struct bucket *buckets;
+    uint64_t bucket_count, limit_bytes, hits, misses;
+    struct queue queues[QUEUES];
 };
 
 struct cache {
-    uint64_t shard_count, shard_bytes, buckets_per_shard;
-    struct cache_block **buckets;
+    uint64_t shard_count;
+    struct bucket *buckets;
     struct shard shards[MAX_SHARDS];
 };
 
@@ -48,10 +61,9 @@ int cache_new(uint64_t capacity_bytes, struct cache **cache_out)
     if (!cache)
         return -ENOMEM;
     cache->shard_count = min_u64(max_u64(capacity_bytes / MIN_SHARD_BYTES, 1), MAX_SHARDS);
-    cache->shard_bytes = capacity_bytes / cache->shard_count;
-    cache->buckets_per_shard = min_u64(cache->shard_bytes / BYTES_PER_BUCKET + 1, UINT32_MAX);
-    cache->buckets =
-        calloc(cache->shard_count * cache->buckets_per_shard, sizeof(struct cache_block *));
+    uint64_t shard_bytes = capacity_bytes / cache->shard_count;
+    uint64_t bucket_count = min_u64(shard_bytes / BYTES_PER_BUCKET + 1, UINT32_MAX);
+    cache->buckets = calloc(cache->shard_count * bucket_count, sizeof *cache->buckets);
     if (!cache->buckets) {
         free(cache);
         return -ENOMEM;
@@ -59,8 +71,11 @@ int cache_new(uint64_t capacity_bytes, struct cache **cache_out)
     for (size_t i = 0; i < cache->shard_count; i++) {
         struct shard *shard = &cache->shards[i];
         *shard = (struct shard){.lock = PTHREAD_MUTEX_INITIALIZER,
-                                .buckets = cache->buckets + i * cache->buckets_per_shard};
-        TAILQ_INIT(&shard->queue);
+                                .buckets = cache->buckets + i * bucket_count,
+                                .bucket_count = bucket_count,
+                                .limit_bytes = shard_bytes};
+        for (size_t name = 0; name < QUEUES; name++)
+            TAILQ_INIT(&shard->queues[name].blocks);
     }
     *cache_out = cache;
     return 0;
@@ -70,15 +85,10 @@ void cache_free(struct cache *cache)
 {
     if (!cache)
         return;
-    for (size_t i = 0; i < cache->shard_count; i++) {
-        struct shard *shard = &cache->shards[i];
-        for (struct cache_block *block = TAILQ_FIRST(&shard->queue), *next; block; block = next) {
-            next = TAILQ_NEXT(block, queue);
-            cache_release(block);
-        }
-        pthread_mutex_destroy(&shard->lock);
-    }
-    free((void *)cache->buckets);
+    cache_limit(cache, 0);
+    for (size_t i = 0; i < cache->shard_count; i++)
+        pthread_mutex_destroy(&cache->shards[i].lock);
+    free(cache->buckets);
     free(cache);
 }
 
@@ -92,6 +102,8 @@ void cache_release(struct cache_block *block)
     if (block && atomic_fetch_sub_explicit(&block->refs, 1, memory_order_acq_rel) == 1)
         free(block);
 }
+
+/* ---- One shard ---- */
 
 static uint64_t hash_of(struct cache_key key)
 {
@@ -107,53 +119,116 @@ static struct shard *lock_shard(struct cache *cache, struct cache_key key)
     return shard;
 }
 
-/* The link that leads to the key's block, or else the NULL that ends its chain. */
-static struct cache_block **find_link(const struct cache *cache, struct shard *shard,
-                                      struct cache_key key)
+static struct bucket *bucket_of(const struct shard *shard, struct cache_key key)
 {
-    uint64_t bucket = (hash_of(key) >> 32) * cache->buckets_per_shard >> 32;
-    struct cache_block **link = &shard->buckets[bucket];
+    return &shard->buckets[(hash_of(key) >> 32) * shard->bucket_count >> 32];
+}
+
+/* The link that leads to the key's block, of any edition, or else the NULL that ends its chain. */
+static struct cache_block **find_link(const struct shard *shard, struct cache_key key)
+{
+    struct cache_block **link = &bucket_of(shard, key)->chain;
     while (*link && ((*link)->key.file != key.file || (*link)->key.offset != key.offset))
         link = &(*link)->chain;
     return link;
 }
 
-static void evict(const struct cache *cache, struct shard *shard, struct cache_key key)
+static uint64_t charge_of(const struct cache_block *block)
 {
-    struct cache_block **link = find_link(cache, shard, key);
+    return sizeof *block + block->len;
+}
+
+static uint64_t used_bytes(const struct shard *shard)
+{
+    return shard->queues[QUEUE_TRIAL].bytes + shard->queues[QUEUE_MAIN].bytes;
+}
+
+static void enqueue(struct shard *shard, struct cache_block *block)
+{
+    struct queue *queue = &shard->queues[block->queue_name];
+    TAILQ_INSERT_TAIL(&queue->blocks, block, queue);
+    queue->bytes += charge_of(block);
+}
+
+static void dequeue(struct shard *shard, struct cache_block *block)
+{
+    struct queue *queue = &shard->queues[block->queue_name];
+    TAILQ_REMOVE(&queue->blocks, block, queue);
+    queue->bytes -= charge_of(block);
+}
+
+static void evict(struct shard *shard, struct cache_key key)
+{
+    struct cache_block **link = find_link(shard, key);
     struct cache_block *block = *link;
     if (!block)
         return;
     *link = block->chain;
-    TAILQ_REMOVE(&shard->queue, block, queue);
-    shard->stats.used_bytes -= sizeof *block + block->len;
+    dequeue(shard, block);
     cache_release(block);
 }
 
-static void make_room(const struct cache *cache, struct shard *shard, uint64_t bytes)
+static void make_room(struct shard *shard, uint64_t bytes)
 {
-    while (shard->stats.used_bytes + bytes > cache->shard_bytes) {
-        struct cache_block *oldest = TAILQ_FIRST(&shard->queue);
+    struct queue *trial = &shard->queues[QUEUE_TRIAL], *kept = &shard->queues[QUEUE_MAIN];
+    while (used_bytes(shard) + bytes > shard->limit_bytes) {
+        bool ends_trial = trial->bytes > shard->limit_bytes / BYTES_PER_TRIAL_BYTE || !kept->bytes;
+        struct cache_block *oldest = TAILQ_FIRST(&(ends_trial ? trial : kept)->blocks);
         if (oldest->credit) {
+            dequeue(shard, oldest);
             oldest->credit--;
-            TAILQ_REMOVE(&shard->queue, oldest, queue);
-            TAILQ_INSERT_TAIL(&shard->queue, oldest, queue);
-        } else {
-            evict(cache, shard, oldest->key);
+            oldest->queue_name = QUEUE_MAIN;
+            enqueue(shard, oldest);
+            continue;
         }
+        if (ends_trial)
+            bucket_of(shard, oldest->key)->ghost = hash_of(oldest->key);
+        evict(shard, oldest->key);
+    }
+}
+
+static void insert(struct shard *shard, struct cache_block *block)
+{
+    const struct cache_block *old = *find_link(shard, block->key);
+    if (old) {
+        block->credit = old->credit;
+        block->queue_name = old->queue_name;
+        evict(shard, block->key);
+    } else if (bucket_of(shard, block->key)->ghost == hash_of(block->key)) {
+        block->queue_name = QUEUE_MAIN;
+    }
+    if (charge_of(block) > shard->limit_bytes)
+        return;
+    make_room(shard, charge_of(block));
+    block->refs = 2;
+    *find_link(shard, block->key) = block;
+    enqueue(shard, block);
+}
+
+/* ---- The whole ---- */
+
+void cache_limit(struct cache *cache, uint64_t bytes)
+{
+    for (struct shard *shard = cache->shards; shard < cache->shards + cache->shard_count; shard++) {
+        pthread_mutex_lock(&shard->lock);
+        shard->limit_bytes = bytes / cache->shard_count;
+        make_room(shard, 0);
+        pthread_mutex_unlock(&shard->lock);
     }
 }
 
 struct cache_block *cache_find(struct cache *cache, struct cache_key key)
 {
     struct shard *shard = lock_shard(cache, key);
-    struct cache_block *block = *find_link(cache, shard, key);
-    if (block) {
+    struct cache_block *block = *find_link(shard, key);
+    if (block && block->key.edition == key.edition) {
         atomic_fetch_add_explicit(&block->refs, 1, memory_order_relaxed);
-        block->credit = block->full_credit;
-        shard->stats.hits++;
+        if (block->credit < MAX_CREDIT)
+            block->credit++;
+        shard->hits++;
     } else {
-        shard->stats.misses++;
+        block = NULL;
+        shard->misses++;
     }
     pthread_mutex_unlock(&shard->lock);
     return block;
@@ -162,48 +237,46 @@ struct cache_block *cache_find(struct cache *cache, struct cache_key key)
 struct cache_block *cache_add(struct cache *cache, struct cache_key key, struct slice bytes,
                               enum cache_worth worth)
 {
-    size_t charge = sizeof(struct cache_block) + bytes.len;
-    struct cache_block *block = malloc(charge);
+    struct cache_block *block = malloc(sizeof *block + bytes.len);
     if (!block)
         return NULL;
-    bool fits = charge <= cache->shard_bytes;
-    uint8_t credit = worth == CACHE_PRECIOUS ? PRECIOUS_CREDIT : ORDINARY_CREDIT;
-    *block = (struct cache_block){.key = key,
-                                  .len = bytes.len,
-                                  .refs = fits ? 2 : 1,
-                                  .credit = credit - 1,
-                                  .full_credit = credit};
+    *block = (struct cache_block){.key = key, .len = bytes.len, .refs = 1};
+    if (worth == CACHE_PRECIOUS) {
+        block->credit = MAX_CREDIT;
+        block->queue_name = QUEUE_MAIN;
+    }
     if (bytes.len)
         memcpy(block->bytes, bytes.data, bytes.len);
 
     struct shard *shard = lock_shard(cache, key);
-    evict(cache, shard, key);
-    if (fits) {
-        make_room(cache, shard, charge);
-        *find_link(cache, shard, key) = block;
-        TAILQ_INSERT_TAIL(&shard->queue, block, queue);
-        shard->stats.used_bytes += charge;
-    }
+    insert(shard, block);
     pthread_mutex_unlock(&shard->lock);
     return block;
+}
+
+bool cache_has_any_edition(struct cache *cache, struct cache_key key)
+{
+    struct shard *shard = lock_shard(cache, key);
+    bool has = *find_link(shard, key) != NULL;
+    pthread_mutex_unlock(&shard->lock);
+    return has;
 }
 
 void cache_forget(struct cache *cache, struct cache_key key)
 {
     struct shard *shard = lock_shard(cache, key);
-    evict(cache, shard, key);
+    evict(shard, key);
     pthread_mutex_unlock(&shard->lock);
 }
 
 void cache_stats(struct cache *cache, struct cache_stats *stats_out)
 {
     *stats_out = (struct cache_stats){0};
-    for (size_t i = 0; i < cache->shard_count; i++) {
-        struct shard *shard = &cache->shards[i];
+    for (struct shard *shard = cache->shards; shard < cache->shards + cache->shard_count; shard++) {
         pthread_mutex_lock(&shard->lock);
-        stats_out->hits += shard->stats.hits;
-        stats_out->misses += shard->stats.misses;
-        stats_out->used_bytes += shard->stats.used_bytes;
+        stats_out->hits += shard->hits;
+        stats_out->misses += shard->misses;
+        stats_out->used_bytes += used_bytes(shard);
         pthread_mutex_unlock(&shard->lock);
     }
 }

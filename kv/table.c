@@ -17,6 +17,7 @@ struct table {
     struct table_info info;
     _Atomic(struct io_file *) file;
     _Atomic uint32_t reported_offset; /* so that one bad block does not flood the messages */
+    struct sketch sketch;
     uint8_t keys[];
 };
 
@@ -41,7 +42,7 @@ int table_open(const struct table_env *env, const struct table_info *info, struc
 
 static struct cache_key key_at(const struct table *table, uint32_t offset)
 {
-    return (struct cache_key){table->info.number, offset};
+    return (struct cache_key){.file = table->info.number, .offset = offset};
 }
 
 void table_close(struct table *table)
@@ -57,6 +58,11 @@ void table_close(struct table *table)
 const struct table_info *table_info(const struct table *table)
 {
     return &table->info;
+}
+
+struct sketch *table_sketch(struct table *table)
+{
+    return &table->sketch;
 }
 
 size_t table_search(struct table *const *tables, size_t count, struct slice key)

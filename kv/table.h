@@ -5,6 +5,7 @@
 
 #include "kv/cache.h"
 #include "kv/entry.h"
+#include "kv/sketch.h"
 
 /* What all tables of a store share. It must outlive them. */
 struct table_env {
@@ -72,6 +73,9 @@ int table_open(const struct table_env *env, const struct table_info *info,
 void table_close(struct table *table); /* takes NULL; the file stays */
 
 const struct table_info *table_info(const struct table *table);
+
+/* Of its keys. Only the writer fills it in, so it is empty for a table from before this open. */
+struct sketch *table_sketch(struct table *table);
 
 /* Returns 1 if there is such a version, even a tombstone, 0 if not, or an error. An inline value
  * replaces the contents of `value_out`, and the entry points there. */

@@ -218,7 +218,7 @@ static int write_file(const struct table_writer *writer)
 /* Spares the first readers of a new table from waiting for what is in memory now. */
 static void warm_cache(const struct table_writer *writer, struct frame_place place)
 {
-    struct cache_key key = {writer->info.number, place.offset};
+    struct cache_key key = {.file = writer->info.number, .offset = place.offset};
     struct slice payload = slice_of(writer->image.data + place.offset + FRAME_HEAD_BYTES,
                                     place.len - FRAME_HEAD_BYTES);
     cache_release(cache_add(writer->env->cache, key, payload, CACHE_PRECIOUS));
@@ -246,6 +246,9 @@ static int write_table(struct table_writer *writer, const struct checkpoint *che
         warm_cache(writer, table_filter_place(&writer->info));
         warm_cache(writer, table_index_place(&writer->info));
     }
+    const uint64_t *hashes = (const void *)writer->hashes.data;
+    for (size_t i = 0; i < key_count(writer); i++)
+        sketch_add(table_sketch(table), hashes[i]);
     *table_out = table;
     return 0;
 }

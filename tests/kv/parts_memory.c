@@ -240,16 +240,21 @@ static struct cache *new_cache(uint64_t bytes)
     return cache;
 }
 
+static struct cache_key key_of_block(uint64_t n)
+{
+    return (struct cache_key){.file = n % 7, .offset = n};
+}
+
 static struct cache_block *add_block(struct cache *cache, uint64_t n, enum cache_worth worth)
 {
     uint8_t bytes[BLOCK_BYTES] = {0};
     store_le64(bytes, n);
-    return cache_add(cache, (struct cache_key){n % 7, n}, slice_of(bytes, sizeof bytes), worth);
+    return cache_add(cache, key_of_block(n), slice_of(bytes, sizeof bytes), worth);
 }
 
 static struct cache_block *find_block(struct cache *cache, uint64_t n)
 {
-    return cache_find(cache, (struct cache_key){n % 7, n});
+    return cache_find(cache, key_of_block(n));
 }
 
 static bool is_cached(struct cache *cache, uint64_t n)
@@ -292,13 +297,59 @@ Test(cache, a_scan_spares_blocks_in_use_and_precious_ones)
     cache_free(cache);
 }
 
+Test(cache, a_block_that_comes_back_soon_outlasts_a_scan)
+{
+    struct cache *cache = new_cache(100 * BLOCK_BYTES);
+    for (uint64_t n = 1; n <= 100; n++)
+        cache_release(add_block(cache, n, CACHE_ORDINARY));
+    cr_assert_not(is_cached(cache, 1));
+    for (uint64_t n = 1; n < 100000; n += 100)
+        cache_release(add_block(cache, n, CACHE_ORDINARY));
+    cr_assert(is_cached(cache, 1));
+    cache_free(cache);
+}
+
+Test(cache, a_new_edition_takes_the_place_of_the_old)
+{
+    struct cache *cache = new_cache(MIB);
+    struct cache_key newer = key_of_block(3);
+    newer.edition++;
+    cr_assert_not(cache_has_any_edition(cache, newer));
+    cache_release(add_block(cache, 3, CACHE_ORDINARY));
+    cr_assert(cache_has_any_edition(cache, newer));
+    cr_assert_null(cache_find(cache, newer));
+
+    cache_release(cache_add(cache, newer, slice_of_text("new"), CACHE_ORDINARY));
+    struct cache_block *found = cache_find(cache, newer);
+    cr_assert(found && slice_equal(cache_bytes(found), slice_of_text("new")));
+    cr_assert_not(is_cached(cache, 3));
+    cache_release(found);
+    cache_free(cache);
+}
+
+Test(cache, shrinks_to_a_limit_and_grows_back)
+{
+    struct cache *cache = new_cache(MIB);
+    struct cache_stats stats;
+    for (uint64_t limit = MIB / 4; limit <= MIB; limit *= 4) {
+        for (uint64_t n = 0; n < 1000; n++) {
+            if (n == 500)
+                cache_limit(cache, limit);
+            cache_release(add_block(cache, n, CACHE_ORDINARY));
+        }
+        cache_stats(cache, &stats);
+        cr_assert(stats.used_bytes <= limit && stats.used_bytes > limit - 2 * BLOCK_BYTES);
+    }
+    cache_free(cache);
+}
+
 Test(cache, a_held_block_outlasts_its_place)
 {
     struct cache *cache = new_cache(MIB), *too_small = new_cache(0);
     struct cache_block *held[] = {add_block(cache, 3, CACHE_ORDINARY),
                                   add_block(cache, 3, CACHE_ORDINARY),
                                   add_block(too_small, 3, CACHE_PRECIOUS)};
-    cache_forget(cache, (struct cache_key){3, 3});
+    cache_forget(cache, key_of_block(3));
     cr_assert_not(is_cached(cache, 3) || is_cached(too_small, 3));
     for (size_t i = 0; i < COUNT_OF(held); i++) {
         cr_assert_eq(load_le64(cache_bytes(held[i]).data), 3);
