@@ -18,6 +18,7 @@ declare -A may_include=(
 
 mapfile -t sources < <(find base vlog kv fs mkfs fsck tests -name '*.[ch]' | sort)
 mapfile -t scripts < <(find .ci/run tests -name '*.sh' -o -name run | sort)
+mapfile -t modules < <(find tests -name '*.py' | sort)
 
 check_layers() {
     local file line text folder header result=0
@@ -47,6 +48,11 @@ check_scripts() {
     shellcheck "${scripts[@]}"
 }
 
+check_python() {
+    flake8 --max-line-length=100 "${modules[@]}" &&
+        mypy --strict --no-error-summary --cache-dir=/dev/null "${modules[@]}"
+}
+
 # Without the analyzer's long stories: clang-tidy on the one file tells them.
 check_c() {
     printf '%s\n' "${sources[@]}" | grep '\.c$' |
@@ -58,6 +64,7 @@ status=0
 check_layers || status=1
 check_format || status=1
 check_scripts || status=1
+check_python || status=1
 check_c "$@" || status=1
-((status == 0)) && echo "${#sources[@]} C files and ${#scripts[@]} scripts are clean"
+((status == 0)) && echo "${#sources[@]} C files and $((${#scripts[@]} + ${#modules[@]})) scripts are clean"
 exit "$status"

@@ -10,7 +10,7 @@ export UBSAN_OPTIONS=print_stacktrace=1${UBSAN_OPTIONS:+:$UBSAN_OPTIONS}
 
 scratch=$(mktemp -d) || exit
 trap 'rm -rf "$scratch"' EXIT
-passed=0 failed=0 skipped=0
+readonly totals=$scratch/totals
 
 build_of() {
     if [[ $1 == plain ]]; then echo "$PWD/build"; else echo "$PWD/build/$1"; fi
@@ -94,8 +94,11 @@ say_what_fuse_lacks() {
     fi
 }
 
-for run in "$@"; do
-    began=$SECONDS
+# Usage: run_one RUN
+# Adds a line of counts to $totals.
+run_one() {
+    local run=$1 began=$SECONDS
+
     if [[ $run == fuzz/* ]]; then
         run_fuzzers "${run#*/}"
         run=fuzz
@@ -106,8 +109,35 @@ for run in "$@"; do
     fi
     printf '%-13s %4d ok %3d bad %3d skipped %4d s\n' \
         "$run" "$run_passed" "$run_failed" "$run_skipped" $((SECONDS - began))
-    ((passed += run_passed, failed += run_failed, skipped += run_skipped))
+    echo "$run_passed $run_failed $run_skipped" >>"$totals"
+}
+
+# Usage: run_lane NAME RUN...
+run_lane() {
+    local scratch=$scratch/$1 run
+
+    shift
+    mkdir "$scratch"
+    for run in "$@"; do
+        run_one "$run" >"$scratch/output"
+        cat "$scratch/output"
+    done
+}
+
+# The mount tests spend most of their time waiting, so they run beside the others.
+waiting=() working=()
+for run in "$@"; do
+    if [[ $run == */mount ]]; then waiting+=("$run"); else working+=("$run"); fi
 done
+run_lane working "${working[@]}" &
+run_lane waiting "${waiting[@]}"
+wait
+
+passed=0 failed=0 skipped=0 unfinished=$#
+while read -r run_passed run_failed run_skipped; do
+    ((passed += run_passed, failed += run_failed, skipped += run_skipped, unfinished--))
+done <"$totals"
+((failed += unfinished))
 
 say_what_fuse_lacks
 ((skipped)) && echo "Tests skipped for what this machine lacks: $skipped"

@@ -2,7 +2,7 @@
 
 $(OUT)/bench/%: $(OUT)/obj/tests/bench/%.o
 	@mkdir -p $(@D)
-	$(LINK) -o $@ $^ -lm
+	$(LINK) -o $@ $^ -lm $(BENCH_LIBS)
 
 $(OUT)/bench/peak: $(OUT)/obj/tests/support/footprint.o
 $(OUT)/bench/crowd: $(OUT)/obj/tests/bench/kv/meter.o
@@ -13,7 +13,16 @@ $(OUT)/bench/kvbench: $(OUT)/obj/tests/bench/kv/main.o $(OUT)/obj/tests/support/
 	@mkdir -p $(@D)
 	$(LINK) -o $@ $^ -lrocksdb -l:libleveldb.a -lsnappy -lstdc++ -lm $(LDLIBS)
 
-.PHONY: bench-fsck bench-kv bench-space
+$(OUT)/bench/speed/floorfs: BENCH_LIBS := -lfuse3
+
+.PHONY: bench bench-fsck bench-kv bench-space
+
+# `make bench CASES="files mail" SUBJECTS="host shalefs" ROUNDS=1` runs a part.
+bench:
+	@tests/packages.sh build fuse bench speed
+	@$(MAKE) $(SUBMAKE_FLAGS) all $(OUT)/bench/speed/floorfs $(OUT)/bench/speed/smallfiles
+	@python3 -B tests/bench/speed/main.py $(OUT) $(if $(CASES),--groups $(CASES)) \
+	    $(if $(SUBJECTS),--subjects $(SUBJECTS)) $(if $(ROUNDS),--rounds $(ROUNDS))
 
 # `make bench-fsck FILES="1000 10000"` runs other sizes.
 bench-fsck:

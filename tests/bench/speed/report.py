@@ -1,0 +1,119 @@
+"""The targets, and the results as a table, as JSON and as a chart."""
+import json
+import statistics
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+Samples = dict[str, dict[str, list[float]]]  # by row, then by subject
+PEERS = ("bindfs", "fuse2fs")
+KEPT_SHARE = {"large": 0.80, "aged": 0.75}  # of what shalefs does in the same run
+
+
+@dataclass(frozen=True)
+class Row:
+    unit: str
+    reference: str = "host"
+    target: float = 0  # the least speed, as a multiple of the reference's
+
+
+ROWS = {
+    "create": Row("files/s", "floor", 0.85),
+    "walk-cold": Row("files/s", "floor", 0.70),
+    "read-cold": Row("files/s", "host", 1.25),
+    "read-warm": Row("files/s", "floor", 0.90),
+    "delete": Row("files/s", "floor", 0.85),
+    "mail-1": Row("files/s", "host", 0.90),
+    "mail-8": Row("files/s", "host", 1.00),
+    "seq-write": Row("MiB/s", "host", 1.25),
+    "seq-read-cold": Row("MiB/s", "host", 0.75),
+    "rand-read-1": Row("IOPS", "host", 0.65),
+    "rand-read-8": Row("IOPS", "host", 0.50),
+    "rand-write": Row("IOPS", "floor", 0.75),
+    "rand-write-fsync-1": Row("IOPS", "host", 0.80),
+    "rand-write-fsync-8": Row("IOPS", "host", 0.90),
+    "append-4k": Row("IOPS", "host", 1.10),
+    "untar": Row("files/s", "best peer", 2.00),
+    "burst-p99": Row("ms", "host", 5.00),
+    "git-status-cold": Row("ms"),
+    "git-status-warm": Row("ms"),
+    "build": Row("ms"),
+    "sqlite": Row("commits/s"),
+    "pgbench": Row("commits/s"),
+    "idle-cpu": Row("ms"),
+    "idle-writes": Row("KiB"),
+    "peak-memory": Row("MiB"),
+}
+
+
+def medians_of(samples: Samples, row: str) -> dict[str, float]:
+    return {name: statistics.median(figures) for name, figures in samples[row].items()}
+
+
+def speeds_of(samples: Samples, row: str) -> dict[str, float]:
+    """Higher is better here, whatever the row's unit."""
+    speeds = {name: 1 / median if ROWS[row].unit == "ms" else median
+              for name, median in medians_of(samples, row).items() if median}
+    if peers := [speeds[peer] for peer in PEERS if peer in speeds]:
+        speeds["best peer"] = max(peers)
+    return speeds
+
+
+def misses_of(samples: Samples, row: str) -> list[str]:
+    speeds, target = speeds_of(samples, row), ROWS[row].target
+    if not target or "shalefs" not in speeds:
+        return []
+    least = {"target": target * speeds.get(ROWS[row].reference, 0),
+             "a peer": speeds.get("best peer", 0)}
+    misses = [f"behind {what}" for what, speed in least.items() if speeds["shalefs"] < speed]
+    return misses + [f"{name} keeps {speeds[name] / speeds['shalefs']:.0%}"
+                     for name, share in KEPT_SHARE.items()
+                     if name in speeds and speeds[name] < share * speeds["shalefs"]]
+
+
+def cells_of(samples: Samples, row: str, subjects: list[str]) -> list[str]:
+    medians, speeds, about = medians_of(samples, row), speeds_of(samples, row), ROWS[row]
+    digits = 1 if about.unit == "ms" else 0
+    figures = [f"{medians[name]:,.{digits}f}" if name in medians else "" for name in subjects]
+    ratio = ""
+    if "shalefs" in speeds and about.reference in speeds:
+        ratio = f"{speeds['shalefs'] / speeds[about.reference]:.2f} x {about.reference}"
+    target = f"{about.target:.2f}" if about.target else ""
+    return [row, about.unit, *figures, ratio, target, ", ".join(misses_of(samples, row))]
+
+
+def table(samples: Samples, subjects: list[str]) -> str:
+    """In Markdown, padded to be read as it is."""
+    lines = [["row", "unit", *subjects, "speed", "target", "missed"]]
+    lines += [cells_of(samples, row, subjects) for row in ROWS if row in samples]
+    widths = [max(len(cell) for cell in column) for column in zip(*lines)]
+    is_figure = [2 <= column < 2 + len(subjects) for column in range(len(widths))]
+    lines.insert(1, ["-" * (width - 1) + (":" if right else "-")
+                     for width, right in zip(widths, is_figure)])
+    return "".join(
+        "| " + " | ".join(cell.rjust(width) if right else cell.ljust(width)
+                          for cell, width, right in zip(line, widths, is_figure)) + " |\n"
+        for line in lines)
+
+
+def write_json(samples: Samples, path: Path) -> None:
+    rows = {row: {"unit": ROWS[row].unit, "medians": medians_of(samples, row),
+                  "samples": samples[row], "missed": misses_of(samples, row)} for row in samples}
+    path.write_text(json.dumps(rows, indent=2) + "\n")
+
+
+def write_chart(samples: Samples, path: Path) -> None:
+    """Each row's speeds as multiples of the host's. Without the host there is none."""
+    lines = []
+    for row in samples:
+        speeds = speeds_of(samples, row)
+        if ROWS[row].target and "host" in speeds:
+            ratios = (speeds.get(name, float("nan")) / speeds["host"]
+                      for name in ("shalefs", *PEERS, "floor"))
+            lines.append(" ".join([row, *map(str, ratios)]))
+    path.unlink(missing_ok=True)
+    if lines:
+        script = "$rows << END\n" + "\n".join(lines) + "\nEND\n"
+        script += Path(__file__).with_name("chart.gnuplot").read_text()
+        with path.open("w") as chart:
+            subprocess.run(["gnuplot"], input=script, text=True, stdout=chart, check=True)

@@ -1,0 +1,163 @@
+"""The filesystems under test. Each lives in a directory of its own, and serves `dir`."""
+import os
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+Word = str | int | Path
+TIME_LIMIT_S = 1800
+
+
+def run(*command: Word, cwd: Path | None = None) -> str:
+    words = [str(word) for word in command]
+    done = subprocess.run(words, cwd=cwd, capture_output=True, text=True, timeout=TIME_LIMIT_S)
+    if done.returncode:
+        sys.exit(f"{' '.join(words)}: {done.stderr.strip()}")
+    return done.stdout
+
+
+@dataclass(frozen=True)
+class Setup:
+    build: Path
+    scratch: Path
+    options: str  # for mounting shalefs
+
+
+class Subject:
+    """The host filesystem itself."""
+
+    scale = 1  # of the data that the workloads use
+
+    def __init__(self, home: Path, setup: Setup) -> None:
+        self.setup = setup
+        self.backing, self.dir = home / "backing", home / "mnt"
+        self.work = self.dir / "work"
+        self.dir.mkdir(parents=True)
+        self.format()
+
+    def format(self) -> None:
+        pass
+
+    def mount(self) -> None:
+        pass
+
+    def unmount(self) -> None:
+        pass
+
+    def prepare(self) -> None:
+        self.work.mkdir()
+        self.settle()
+
+    def settle(self) -> None:
+        run("sync", self.dir)
+        run("sync", "-f", self.dir.parent)
+
+    def remount(self) -> None:
+        self.unmount()
+        self.mount()
+
+    def go_cold(self) -> None:
+        self.settle()
+        self.remount()
+        Path("/proc/sys/vm/drop_caches").write_text("3")
+        run("sync", self.dir.parent)
+        self.smallfiles("walk", self.setup.build / "bench")  # pages the tool back in
+
+    def smallfiles(self, verb: str, where: Path, *more: Word) -> float:
+        return float(run(self.setup.build / "bench/speed/smallfiles", verb, where, *more))
+
+
+class Daemon(Subject):
+    daemon: "subprocess.Popen[bytes]"
+
+    def command(self) -> list[Word]:
+        raise NotImplementedError
+
+    def mount(self) -> None:
+        words = [str(word) for word in self.command()]
+        self.daemon = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        while not os.path.ismount(self.dir):
+            if self.daemon.poll() is not None:
+                sys.exit(f"{words[0]} did not mount")
+            time.sleep(0.02)
+
+    def unmount(self) -> None:
+        run("umount", self.dir)
+        self.daemon.wait(TIME_LIMIT_S)
+
+
+class Floor(Daemon):
+    def command(self) -> list[Word]:
+        return [self.setup.build / "bench/speed/floorfs", self.dir]
+
+    def remount(self) -> None:
+        pass  # it keeps its names in memory
+
+
+class Bindfs(Daemon):
+    def format(self) -> None:
+        self.backing.mkdir()
+
+    def command(self) -> list[Word]:
+        return ["bindfs", "-f", "--multithreaded", self.backing, self.dir]
+
+
+class Fuse2fs(Daemon):
+    def format(self) -> None:
+        run("mkfs.ext4", "-q", "-O", "^has_journal", self.backing, "8G")
+
+    def command(self) -> list[Word]:
+        return ["fuse2fs", self.backing, self.dir, "-f"]
+
+
+class Shalefs(Daemon):
+    peak_kib = 0  # of its daemons that have ended
+
+    def format(self) -> None:
+        run(self.setup.build / "mkfs.shalefs", self.backing)
+
+    def command(self) -> list[Word]:
+        return [self.setup.build / "shalefs", "mount", "-f", "-o", self.setup.options,
+                self.backing, self.dir]
+
+    def unmount(self) -> None:
+        self.peak_kib = max(self.peak_kib, self.proc_field("status", "VmHWM"))
+        run(self.setup.build / "shalefs", "umount", self.dir)
+        self.daemon.wait(TIME_LIMIT_S)
+
+    def proc_field(self, file: str, name: str) -> int:
+        text = Path(f"/proc/{self.daemon.pid}/{file}").read_text()
+        return int(text.partition(f"{name}:")[2].split()[0])
+
+    def cpu_ns(self) -> int:
+        tasks = Path(f"/proc/{self.daemon.pid}/task").iterdir()
+        return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks)
+
+
+class Large(Shalefs):
+    scale = 10
+
+
+class Aged(Shalefs):
+    """A store in which generations of files were made, overwritten and mostly deleted."""
+
+    GENERATIONS, FILES = 5, 20_000
+
+    def prepare(self) -> None:
+        for generation in range(self.GENERATIONS):
+            old = self.dir / f"old{generation}"
+            old.mkdir()
+            self.smallfiles("create", old, self.FILES)
+            run("fio", "--name=age", f"--filename={self.dir}/image", "--fallocate=none",
+                "--rw=randwrite", "--bsrange=4k-64k", "--size=256M", "--norandommap",
+                "--randrepeat=0", "--end_fsync=1")
+            run("find", old, "-type", "f", "!", "-name", "*[05]", "-delete")
+        super().prepare()
+
+
+SUBJECTS: dict[str, type[Subject]] = {
+    "host": Subject, "floor": Floor, "bindfs": Bindfs, "fuse2fs": Fuse2fs, "shalefs": Shalefs,
+    "large": Large, "aged": Aged,
+}

@@ -1,0 +1,122 @@
+"""The workloads. A group runs on one fresh filesystem, and yields a figure for each of its rows.
+
+Rows that write include making the data durable. Cold rows follow a remount and a drop of the page
+cache.
+"""
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from subjects import TIME_LIMIT_S, Floor, Shalefs, Subject, run
+
+Rows = Iterator[tuple[str, float]]
+FILES = 20_000
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.monotonic()
+    work()
+    return time.monotonic() - start
+
+
+def files_per_second(fs: Subject, verb: str, durable: bool = False) -> float:
+    files = FILES * fs.scale
+    start = time.monotonic()
+    count = fs.smallfiles(verb, fs.work, files)
+    if durable:
+        fs.settle()
+    if count != files:
+        sys.exit(f"{verb} saw {count:.0f} files, not {files}")
+    return count / (time.monotonic() - start)
+
+
+def fio_command(fs: Subject, flags: str) -> list[str]:
+    return ["fio", "--name=job", f"--directory={fs.work}", "--fallocate=none",
+            "--group_reporting", "--output-format=json", *flags.split()]
+
+
+def fio(fs: Subject, flags: str) -> float:
+    report = run(*fio_command(fs, flags))
+    job = json.loads(report[report.index("{"):])["jobs"][0]
+    return float(job["read"]["iops"] + job["write"]["iops"])
+
+
+def headers_archive(fs: Subject) -> Path:
+    archive = fs.setup.scratch / "include.tar"
+    if not archive.exists():
+        run("tar", "cf", archive, "-C", "/usr", "include")
+    return archive
+
+
+def group_files(fs: Subject) -> Rows:
+    yield "create", files_per_second(fs, "create", durable=True)
+    fs.go_cold()
+    yield "walk-cold", files_per_second(fs, "walk")
+    fs.go_cold()
+    yield "read-cold", files_per_second(fs, "read")
+    files_per_second(fs, "read")
+    yield "read-warm", files_per_second(fs, "read")
+    yield "delete", files_per_second(fs, "delete", durable=True)
+
+
+def group_mail(fs: Subject) -> Rows:
+    yield "mail-1", fs.smallfiles("mail", fs.work, 1)
+    fs.smallfiles("delete", fs.work)
+    fs.settle()
+    yield "mail-8", fs.smallfiles("mail", fs.work, 8)
+
+
+def group_fio(fs: Subject) -> Rows:
+    large = f"--filename=data --bs=1M --runtime={8 * fs.scale}"
+    yield "seq-write", fio(fs, f"--rw=write {large} --size={fs.scale}G --end_fsync=1")
+    size = f"--size={(fs.work / 'data').stat().st_size}"
+    small = f"--filename=data --bs=4k {size} --runtime=2 --randrepeat=0"
+    fs.go_cold()
+    yield "seq-read-cold", fio(fs, f"--rw=read {large} {size}")
+    for jobs in (1, 8):
+        fs.go_cold()
+        yield f"rand-read-{jobs}", fio(fs, f"--rw=randread {small} --numjobs={jobs}")
+    yield "rand-write", fio(fs, f"--rw=randwrite {small} --io_size=256M --end_fsync=1")
+    yield "rand-write-fsync-1", fio(fs, f"--rw=randwrite {small} --fsync=1")
+    own_files = "--size=32M --numjobs=8"  # FUSE serialises the fsyncs of one file
+    fio(fs, f"--rw=write --bs=1M {own_files} --end_fsync=1")
+    yield "rand-write-fsync-8", fio(fs, f"--rw=randwrite --bs=4k {own_files} --fsync=1 --runtime=2")
+    (fs.work / "data").unlink()
+    fs.settle()
+    yield "append-4k", fio(fs, "--filename=log --rw=write --bs=4k --size=512M --end_fsync=1 "
+                               "--runtime=4")
+
+
+def group_untar(fs: Subject) -> Rows:
+    if isinstance(fs, Floor):
+        return  # it has no links
+    archive = headers_archive(fs)
+    count = run("tar", "tf", archive).count("\n")
+    fs.settle()
+    yield "untar", count / seconds(lambda: (run("tar", "xf", archive, "-C", fs.work), fs.settle()))
+
+
+def group_burst(fs: Subject) -> Rows:
+    """Small durable writes, timed while another process writes bursts of 512 MiB."""
+    flags = ("--rw=write --bs=1M --size=512M --fsync=512 --thinktime=1s --thinktime_blocks=512 "
+             "--time_based --runtime=10")
+    with subprocess.Popen(fio_command(fs, flags), stdout=subprocess.DEVNULL) as bursts:
+        p99_ms = fs.smallfiles("probe", fs.work, 10)
+        if bursts.wait(TIME_LIMIT_S):
+            sys.exit("the burst writer failed")
+    yield "burst-p99", p99_ms
+
+
+def group_idle(fs: Subject) -> Rows:
+    """What a mount does in ten seconds, once it has tidied up after some work."""
+    if not isinstance(fs, Shalefs):
+        return
+    files_per_second(fs, "create", durable=True)
+    time.sleep(10)
+    cpu_ns, written = fs.cpu_ns(), fs.proc_field("io", "write_bytes")
+    time.sleep(10)
+    yield "idle-cpu", (fs.cpu_ns() - cpu_ns) / 1e6
+    yield "idle-writes", (fs.proc_field("io", "write_bytes") - written) / 1024
