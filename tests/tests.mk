@@ -23,7 +23,7 @@ $(OUT)/tests/%: $$(call objects,tests/$$*) $(OUT)/obj/tests/support/sanitizers.o
 	$(LINK) $(WRAP) -Wl,-u,alloc_fail -o $@ $^ -lcriterion -lfuse3 $(LDLIBS)
 
 # Criterion's macros take longer to optimise than to run.
-TEST_SOURCES := $(shell grep -l '^Test(' tests/*/*.c)
+TEST_SOURCES := $(shell grep -lw '^Test' tests/*/*.c)
 $(patsubst %.c,$(OUT)/obj/%.o,$(TEST_SOURCES)): FLAGS_$(VARIANT) += -O0
 
 # These run the programs of their own variant.
