@@ -2,13 +2,21 @@
 import os
 import re
 import shutil
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 from subjects import Floor, Subject, run
-from workloads import Rows, headers_archive, seconds
+from workloads import Rows, headers_archive
 
 PROJECT = Path(__file__).resolve().parents[3]
 COMMITS = 2000
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.monotonic()
+    work()
+    return time.monotonic() - start
 
 
 def git_status(fs: Subject) -> Rows:

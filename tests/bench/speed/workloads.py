@@ -7,19 +7,13 @@ import json
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from subjects import TIME_LIMIT_S, Floor, Shalefs, Subject, run
 
 Rows = Iterator[tuple[str, float]]
 FILES = 20_000
-
-
-def seconds(work: Callable[[], object]) -> float:
-    start = time.monotonic()
-    work()
-    return time.monotonic() - start
 
 
 def files_per_second(fs: Subject, verb: str, durable: bool = False) -> float:
@@ -96,7 +90,10 @@ def group_untar(fs: Subject) -> Rows:
     archive = headers_archive(fs)
     count = run("tar", "tf", archive).count("\n")
     fs.settle()
-    yield "untar", count / seconds(lambda: (run("tar", "xf", archive, "-C", fs.work), fs.settle()))
+    start = time.monotonic()
+    run("tar", "xf", archive, "-C", fs.work)
+    fs.settle()
+    yield "untar", count / (time.monotonic() - start)
 
 
 def group_burst(fs: Subject) -> Rows:
