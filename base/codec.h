@@ -175,12 +175,15 @@ static inline uint64_t take_be64(struct reader *in)
 
 static inline uint64_t take_varint(struct reader *in)
 {
+    const uint8_t *bytes = in->rest.data;
+    size_t len = in->rest.len;
     uint64_t value = 0;
-    for (unsigned shift = 0; shift < 64; shift += 7) {
-        uint8_t byte = take_u8(in);
-        value |= (uint64_t)(byte & 0x7f) << shift;
-        if (byte < (shift == 63 ? 2 : 0x80))
+    for (size_t at = 0; at < len && at < VARINT_MAX_BYTES; at++) {
+        value |= (uint64_t)(bytes[at] & 0x7f) << 7 * at;
+        if (bytes[at] < (at == VARINT_MAX_BYTES - 1 ? 2 : 0x80)) {
+            in->rest = slice_of(bytes + at + 1, len - at - 1);
             return in->bad ? 0 : value;
+        }
     }
     *in = (struct reader){.bad = true};
     return 0;

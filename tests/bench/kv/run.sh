@@ -10,7 +10,7 @@ here=$(realpath "$(dirname "$0")")
 # shellcheck source=tests/bench/common.sh
 source "$here/../common.sh"
 
-readonly cases=(load ycsb ycsb-small burst silk triad accordion prefetch crowd)
+readonly cases=(ycsb load ycsb-small burst silk triad accordion prefetch crowd)
 readonly percent=${PERCENT:-100} count=${COUNT:-device}
 read -ra peers <<<"${PEERS-rocksdb blobdb leveldb}"
 read -ra extra <<<"${SETTINGS:-}"
@@ -43,9 +43,11 @@ amplification() { calc 3 "$(figure "$1" "$2" "${count}_mib") / $(figure "$1" "$2
 has_peer() { [[ " ${peers[*]} " == *" $1 "* ]]; }
 
 # Usage: measure RUN ENGINE ARGUMENT...
+# A run of that name may have been made already: YCSB starts with a load.
 measure() {
     local settings=() workloads=() argument
 
+    [[ ! -e $results/$1.txt ]] || return 0
     echo "Running $1" >&2
     for argument in "${@:3}"; do
         if [[ $argument == *=* ]]; then settings+=("$argument"); else workloads+=("$argument"); fi
@@ -120,18 +122,18 @@ case_load() {
 
     device=$(device_mib_per_second)
     for kib in 1 4; do
-        local name="Random load, $kib KiB" run=shalefs-load-$kib
+        local name="Random load, $kib KiB" run=shalefs-${kib}K
         for engine in shalefs "${peers[@]}"; do
-            measure "$engine-load-$kib" "$engine" "${large[@]}" "data=$(scaled 512)M" "value=${kib}K" load
+            measure "$engine-${kib}K" "$engine" "${large[@]}" "value=${kib}K" load
         done
-        compare "$name" "load-$kib" load_cell
+        compare "$name" "${kib}K" load_cell
         amplified=$(amplification "$run" load)
         judge "$name: write amplification" "$amplified" "at most 1.15" "$amplified <= 1.15"
         has_peer rocksdb || continue
         has_peer blobdb || continue
 
-        over_plain=$(ratio "$run" "rocksdb-load-$kib" load rate)
-        over_blobs=$(ratio "$run" "blobdb-load-$kib" load rate)
+        over_plain=$(ratio "$run" "rocksdb-${kib}K" load rate)
+        over_blobs=$(ratio "$run" "blobdb-${kib}K" load rate)
         share=$(calc 0 "100 * $(figure "$run" load user_mib) / $(figure "$run" load seconds) / $device")
         judge "$name" \
             "$(factor "$over_plain") RocksDB, $(factor "$over_blobs") with blobs, $share% of $(calc 0 "$device") MiB/s" \
@@ -139,34 +141,34 @@ case_load() {
     done
 }
 
-# Usage: compare_ycsb VALUE_BYTES TITLE
+# Usage: compare_ycsb VALUE_SIZE TITLE [SETTING...]
 compare_ycsb() {
     local engine workload
 
     for engine in shalefs "${peers[@]}"; do
-        measure "$engine-ycsb-$1" "$engine" "${large[@]}" "value=$1" load warm "${ycsb[@]}"
+        measure "$engine-$1" "$engine" "${large[@]}" "${@:3}" "value=$1" load warm "${ycsb[@]}"
     done
     for workload in {a..f}; do
-        compare "YCSB ${workload^}, $2" "ycsb-$1" rate "$workload"
+        compare "YCSB ${workload^}, $2" "$1" rate "$workload"
     done
-    compare "Peak memory in YCSB, $2" "ycsb-$1" mib e memory_mib
+    compare "Peak memory in YCSB, $2" "$1" mib e memory_mib
 }
 
 case_ycsb() {
     local workload peer lead
 
-    compare_ycsb 1024 "1 KiB"
+    compare_ycsb 1K "1 KiB"
     ((${#peers[@]})) || return 0
     for workload in {a..f}; do
         lead=$(for peer in "${peers[@]}"; do
-            echo "$(ratio shalefs-ycsb-1024 "$peer-ycsb-1024" "$workload" rate) ${titles[$peer]}"
+            echo "$(ratio shalefs-1K "$peer-1K" "$workload" rate) ${titles[$peer]}"
         done | sort -n | sed -n 1p)
         judge "YCSB ${workload^}, 1 KiB" "$(factor "${lead%% *}") the best peer (${lead#* })" \
             "ahead of all" "${lead%% *} > 1"
     done
 }
 
-case_ycsb-small() { compare_ycsb 100 "100 bytes"; }
+case_ycsb-small() { compare_ycsb 100 "100 bytes" memory=24M "data=$(scaled 96)M"; }
 
 # ---- Bursts ----
 
