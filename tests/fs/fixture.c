@@ -3,6 +3,7 @@
 
 #include <stdio.h>
 
+#include "fs/format.h"
 #include "tests/model/memory.h"
 
 struct rig rig;
@@ -134,6 +135,20 @@ struct kv_stats tree_stats(void)
     struct kv_stats stats;
     kv_stats(fs_tree(rig.fs), &stats);
     return stats;
+}
+
+size_t share_keys(struct fs *fs)
+{
+    struct key from, to;
+    struct kv_iter *iter;
+    struct slice key;
+    size_t count = 0;
+    assert_ok(
+        kv_iter_new(fs_tree(fs), key_of_shares(&from, 0), key_of_shares(&to, FS_ADDR_END), &iter));
+    while (kv_iter_next(iter, &key) > 0)
+        count++;
+    kv_iter_free(iter);
+    return count;
 }
 
 /* ---- Contents ---- */

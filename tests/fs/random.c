@@ -14,7 +14,7 @@ static bool run_round(struct rig *run)
     return !rng_one_in(&run->picker.rng, 3) || rig_settle(run);
 }
 
-/* Nothing may outlive the files: no inode, and no value that is counted as live. */
+/* Nothing may outlive the files: no inode, no share count, and no value that is counted as live. */
 static bool ends_empty(struct rig *run)
 {
     struct kv_stats stats;
@@ -27,6 +27,8 @@ static bool ends_empty(struct rig *run)
         if (!rig_apply(run, &op) || run->result)
             return false;
     }
+    if (share_keys(run->fs))
+        return FAILED(&run->why, "a share count is left");
     if (kv_compact(fs_tree(run->fs)))
         return FAILED(&run->why, "cannot compact");
     kv_stats(fs_tree(run->fs), &stats);
@@ -40,6 +42,7 @@ static void run_seeds(uint64_t cap_bytes, void (*adjust)(struct rig *run))
     for (uint64_t seed = first; seed < first + 6 * test_setting("SCALE", 1); seed++) {
         struct rig run;
         rig_init(&run, simdisk_new(seed), seed);
+        run.mixes_codecs = true;
         adjust(&run);
         bool ok = rig_format(&run, cap_bytes) && rig_open(&run);
         for (unsigned round = 0; ok && round < ROUNDS; round++)

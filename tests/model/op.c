@@ -7,10 +7,10 @@
 #include "tests/model/op_type.h"
 
 static const struct op_type *const types[] = {
-    &op_create,   &op_create_unnamed, &op_lookup,      &op_forget, &op_link,
-    &op_unlink,   &op_rmdir,          &op_rename,      &op_write,  &op_read,
-    &op_truncate, &op_fallocate,      &op_copy,        &op_defrag, &op_setattr,
-    &op_setxattr, &op_getxattr,       &op_removexattr, &op_sync,   &op_collect,
+    &op_create, &op_create_unnamed, &op_lookup,  &op_forget,   &op_link,     &op_unlink,
+    &op_rmdir,  &op_rename,         &op_write,   &op_read,     &op_truncate, &op_fallocate,
+    &op_copy,   &op_defrag,         &op_setattr, &op_setxattr, &op_getxattr, &op_removexattr,
+    &op_sync,   &op_collect,        &op_clone,
 };
 
 /* ---- Describing ---- */
@@ -116,11 +116,23 @@ void refuse_if(struct call *call, bool condition, int error)
         call->refusals[call->refusal_count++] = error;
 }
 
+/* Noise in which, by the seed, none, half or nearly all of the lines repeat the one before. */
+static void fill_by_seed(uint8_t *bytes, size_t len, uint64_t seed)
+{
+    enum { LINE = 64 };
+    static const unsigned percents[] = {0, 50, 97};
+    struct rng rng = {seed};
+    rng_fill(&rng, bytes, len);
+    for (size_t at = LINE; at + LINE <= len; at += LINE)
+        if (rng_below(&rng, 100) < percents[seed % COUNT_OF(percents)])
+            memcpy(bytes + at, bytes + at - LINE, LINE);
+}
+
 struct slice call_bytes(struct call *call)
 {
     if (!call->bytes) {
         call->bytes = sure_realloc(NULL, call->op->len);
-        rng_fill(&(struct rng){call->op->seed}, call->bytes, call->op->len);
+        fill_by_seed(call->bytes, call->op->len, call->op->seed);
     }
     return slice_of(call->bytes, call->op->len);
 }

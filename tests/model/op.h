@@ -17,12 +17,14 @@ struct op {
     uint32_t mode, umask, uid, gid, rdev;
     unsigned flags;
     struct timespec time;
-    bool hold; /* keep the reference that it takes */
+    bool hold;         /* keep the reference that it takes */
+    bool in_one_batch; /* copy no more than that can */
 };
 
 extern const struct op_type op_create, op_create_unnamed, op_lookup, op_forget, op_link, op_unlink,
     op_rmdir, op_rename;
-extern const struct op_type op_write, op_read, op_truncate, op_fallocate, op_copy, op_defrag;
+extern const struct op_type op_write, op_read, op_truncate, op_fallocate, op_copy, op_clone,
+    op_defrag;
 extern const struct op_type op_setattr, op_setxattr, op_getxattr, op_removexattr;
 extern const struct op_type op_sync, op_collect;
 

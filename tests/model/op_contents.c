@@ -219,8 +219,7 @@ static bool pick_copy(struct op_picker *picker, const struct model *model, struc
     const struct node *to = pick_node(picker, model, S_IFREG);
     op->to_ino = to->attr.ino;
     op->to_offset = pick_offset(picker, to);
-    if (picker->atomic_only)
-        op->len = min_u64(op->len, FS_BLOCK - op->offset % FS_BLOCK);
+    op->in_one_batch = picker->atomic_only;
     return true;
 }
 
@@ -228,7 +227,7 @@ static int64_t run_copy(struct call *call)
 {
     const struct op *op = call->op;
     struct fs_copy copy = {op->ino, op->offset, op->to_ino, op->to_offset, op->len};
-    return fs_copy_range(call->fs, &copy);
+    return op->in_one_batch ? fs_copy_batch(call->fs, &copy) : fs_copy_range(call->fs, &copy);
 }
 
 static void check_copy(struct call *call)
@@ -253,6 +252,26 @@ static bool apply_copy(struct call *call)
 }
 
 const struct op_type op_copy = {"copy", 4, pick_copy, run_copy, check_copy, apply_copy};
+
+/* A copy that starts near data, between offsets that allow sharing. */
+static bool pick_clone(struct op_picker *picker, const struct model *model, struct op *op)
+{
+    static const uint64_t units[] = {FS_BLOCK, 16 * KIB, 16 * KIB, WINDOW_BYTES};
+    if (!pick_copy(picker, model, op))
+        return false;
+    const struct contents *contents = &model_find(model, op->ino)->contents;
+    if (!contents->count)
+        return false;
+    uint64_t unit = PICK(picker, units), within = one_in(picker, 8) ? 100 : 0;
+    uint64_t block = contents->blocks[rng_below(&picker->rng, contents->count)].index;
+    op->offset = align_down(block * FS_BLOCK, unit) + within;
+    op->to_offset = one_in(picker, 3) ? op->offset : align_down(op->to_offset, unit) + within;
+    if (one_in(picker, 2))
+        op->len = pick_near(picker, (1 + rng_below(&picker->rng, 8)) * 16 * KIB);
+    return true;
+}
+
+const struct op_type op_clone = {"clone", 8, pick_clone, run_copy, check_copy, apply_copy};
 
 static bool pick_defrag(struct op_picker *picker, const struct model *model, struct op *op)
 {

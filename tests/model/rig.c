@@ -56,6 +56,8 @@ bool rig_open(struct rig *rig)
 {
     struct why why = {""};
     struct fs *fs;
+    if (rig->mixes_codecs)
+        rig->options.codec = rng_below(&rig->picker.rng, FS_CODECS);
     if (!succeeded(rig, "open", fs_open(rig->io, &rig->options, &fs, &why), why.text))
         return false;
     rig->fs = fs;

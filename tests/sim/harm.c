@@ -172,7 +172,9 @@ static bool harm_each_file(struct trial *trial, bool (*harm)(struct trial *trial
 {
     struct file_list files = {0};
     trial->rig.picker.max_data_bytes = 256 * KIB;
-    if (!trial_run(trial, 300) || !trial_write_more(trial))
+    /* Two opens, so that codecs mix. */
+    if (!trial_run(trial, 150) || !trial_close(trial) || !trial_recover(trial) ||
+        !trial_run(trial, 150) || !trial_write_more(trial))
         return false;
     if (!(rng_one_in(&trial->rng, 2) ? trial_close(trial) : trial_idle(trial, 2 * SECOND_NS)))
         return false;

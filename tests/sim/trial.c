@@ -91,6 +91,7 @@ static void set_up(struct trial *trial, const struct conditions *conditions, str
     rig_init(&trial->rig, disk, seed);
     trial->rig.may_fill = conditions->cap_bytes || conditions->host_bytes;
     trial->rig.picker.atomic_only = true;
+    trial->rig.mixes_codecs = true;
     simdisk_on_change(disk, maybe_queue_image, trial);
 }
 
