@@ -6,15 +6,20 @@
 
 enum { DEFAULT_CUT_WINDOWS = 128 };
 
-static void fs_free(struct fs *fs)
+void fs_free(struct fs *fs)
 {
+    if (!fs)
+        return;
     for (size_t i = 0; i < FS_LOCKS; i++)
         pthread_rwlock_destroy(&fs->locks[i]);
     pthread_mutex_destroy(&fs->rename_lock);
     pthread_mutex_destroy(&fs->share_lock);
     codecs_release(&fs->codecs);
     refs_free(fs->refs);
-    sched_free(fs->sched);
+    if (fs->snapshot)
+        kv_snapshot_close(fs->snapshot);
+    else
+        sched_free(fs->sched);
     free(fs);
 }
 
@@ -31,21 +36,34 @@ static void init_locks(struct fs *fs)
     pthread_mutex_init(&fs->share_lock, NULL);
 }
 
+struct fs *fs_alloc(struct io *io, const struct fs_options *options)
+{
+    struct fs *fs = calloc(1, sizeof *fs);
+
+    if (!fs)
+        return NULL;
+    fs->io = io;
+    fs->seq = KV_PRESENT;
+    fs->options = *options;
+    fs->options.cut_windows = options->cut_windows ?: DEFAULT_CUT_WINDOWS;
+    init_locks(fs);
+    fs->refs = refs_new();
+    if (fs->refs)
+        return fs;
+    fs_free(fs);
+    return NULL;
+}
+
 /* Opens the tree, which need not have a root yet. */
 static struct fs *fs_new(struct io *io, const struct fs_options *options, int *err, struct why *why)
 {
-    struct fs *fs = calloc(1, sizeof *fs);
+    struct fs *fs = fs_alloc(io, options);
 
     if (!fs) {
         *err = why_set(why, -ENOMEM, "out of memory");
         return NULL;
     }
-    fs->io = io;
-    fs->options = *options;
-    fs->options.cut_windows = options->cut_windows ?: DEFAULT_CUT_WINDOWS;
-    init_locks(fs);
-    fs->refs = refs_new();
-    *err = fs->refs ? sched_new(io, options->threaded, &fs->sched) : -ENOMEM;
+    *err = sched_new(io, options->threaded, &fs->sched);
     if (*err)
         why_set(why, *err, "cannot start background work: %s", strerror(-*err));
     else
@@ -62,8 +80,12 @@ static struct fs *fs_new(struct io *io, const struct fs_options *options, int *e
 
 int fs_close(struct fs *fs)
 {
-    reaper_stop(fs);
-    int err = kv_close(fs->kv);
+    int err = 0;
+
+    if (!fs->snapshot) {
+        reaper_stop(fs);
+        err = kv_close(fs->kv);
+    }
     fs_free(fs);
     return err;
 }
@@ -123,7 +145,7 @@ int fs_open(struct io *io, const struct fs_options *options, struct fs **fs_out,
 
 int fs_sync(struct fs *fs)
 {
-    return bulk_sync(&fs->bulk);
+    return fs->snapshot ? 0 : bulk_sync(&fs->bulk);
 }
 
 int fs_statfs(struct fs *fs, struct fs_usage *usage_out)
@@ -137,7 +159,8 @@ int fs_statfs(struct fs *fs, struct fs_usage *usage_out)
         .total_bytes = space.total_bytes,
         .free_bytes = space.available_bytes,
         .available_bytes = space.available_bytes,
-        .inodes = kv_counter(fs->kv, FS_COUNTER_INODES),
+        .inodes = fs->snapshot ? kv_snapshot_counter(fs->snapshot, FS_COUNTER_INODES)
+                               : kv_counter(fs->kv, FS_COUNTER_INODES),
     };
     return 0;
 }

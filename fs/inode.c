@@ -15,7 +15,7 @@ int inode_damaged(struct fs *fs, uint64_t ino, const char *what)
 
 int record_get(struct fs *fs, uint64_t ino, struct slice key, struct buf *value)
 {
-    int err = kv_get(fs->kv, key, value);
+    int err = kv_get_at(fs->kv, fs->seq, key, value);
 
     if (!value->on_heap)
         return err;

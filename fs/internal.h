@@ -11,6 +11,7 @@
 #include "fs/compress.h"
 #include "fs/format.h"
 #include "fs/refs.h"
+#include "kv/snapshot.h"
 
 enum { FS_LOCKS = 256, PATH_TEXT_MAX = 512 };
 
@@ -18,6 +19,8 @@ struct fs {
     struct io *io;
     struct sched *sched;
     struct kv *kv;
+    struct kv_snapshot *snapshot; /* if it shows one; then `sched` and `kv` are borrowed */
+    uint64_t seq;                 /* at which every key is read */
     struct fs_options options;
     struct refs *refs;
     struct bulk bulk;
@@ -42,6 +45,10 @@ struct fs {
     bool reaper_must_retry, reaper_met_eio; /* in this round */
     bool reaper_met_eio_before;             /* in the last one */
 };
+
+/* A filesystem that has no tree yet, or NULL. */
+struct fs *fs_alloc(struct io *io, const struct fs_options *options);
+void fs_free(struct fs *fs); /* takes NULL */
 
 /* An inode with the bytes that it was decoded from, into which its `data` points. */
 struct loaded_inode {

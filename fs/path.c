@@ -19,8 +19,8 @@ static int scan_entries(struct fs *fs, uint64_t *ino, uint64_t end, entry_visito
     struct kv_iter *iter;
     struct dentry entry;
     struct slice key;
-    int result = kv_iter_new(fs->kv, key_plain(&from, *ino, KEY_SLOT),
-                             key_plain(&to, end, KEY_INODE), &iter);
+    int result = kv_iter_new_at(fs->kv, fs->seq, key_plain(&from, *ino, KEY_SLOT),
+                                key_plain(&to, end, KEY_INODE), &iter);
 
     if (result)
         return result;
@@ -122,8 +122,8 @@ static bool walk_fails_at(struct fs *fs, uint64_t ino, enum key_type type)
     struct key from, to;
     struct kv_iter *iter = NULL;
     struct slice key;
-    int result = kv_iter_new(fs->kv, key_plain(&from, ino, type),
-                             key_plain(&to, FS_INO_END, KEY_INODE), &iter)
+    int result = kv_iter_new_at(fs->kv, fs->seq, key_plain(&from, ino, type),
+                                key_plain(&to, FS_INO_END, KEY_INODE), &iter)
                      ?: kv_iter_next(iter, &key);
 
     kv_iter_free(iter);

@@ -59,8 +59,9 @@ static int offer_slots(struct listing *listing, uint64_t dir, uint64_t first, ui
     struct kv_iter *iter;
     struct dentry entry;
     struct slice key;
-    int more = kv_iter_new(listing->fs->kv, key_numbered(&from, dir, KEY_SLOT, first),
-                           key_numbered(&to, dir, KEY_SLOT, end), &iter);
+    int more =
+        kv_iter_new_at(listing->fs->kv, listing->fs->seq, key_numbered(&from, dir, KEY_SLOT, first),
+                       key_numbered(&to, dir, KEY_SLOT, end), &iter);
 
     if (more)
         return more;

@@ -77,6 +77,8 @@ static void relock_in_order(struct txn *txn)
 
 int txn_inode_any(struct txn *txn, uint64_t ino, struct inode **inode_out)
 {
+    if (txn->fs->snapshot)
+        return -EROFS; /* every change starts by loading an inode */
     for (unsigned i = 0; i < txn->inode_count; i++) {
         *inode_out = &txn->inodes[i].loaded.inode;
         if ((*inode_out)->ino == ino)

@@ -60,8 +60,9 @@ static int next_by_iterator(struct window_walk *walk)
     struct slice key, value;
 
     if (!walk->iter) {
-        int err = kv_iter_new(walk->fs->kv, key_numbered(&from, ino, KEY_WINDOW, walk->next),
-                              key_numbered(&to, ino, KEY_WINDOW, walk->end), &walk->iter);
+        int err = kv_iter_new_at(walk->fs->kv, walk->fs->seq,
+                                 key_numbered(&from, ino, KEY_WINDOW, walk->next),
+                                 key_numbered(&to, ino, KEY_WINDOW, walk->end), &walk->iter);
         if (err)
             return err;
     }

@@ -14,7 +14,7 @@ int xattr_get(struct fs *fs, const struct inode *inode, struct slice name, struc
 
     if (!inode->xattr_bytes)
         return -ENODATA;
-    int err = kv_get(fs->kv, key_named(&key, inode->ino, KEY_XATTR, name), value_out);
+    int err = kv_get_at(fs->kv, fs->seq, key_named(&key, inode->ino, KEY_XATTR, name), value_out);
     return err == -ENOENT ? -ENODATA : err;
 }
 
@@ -26,8 +26,8 @@ static int walk_names(struct fs *fs, uint64_t ino, struct slice from_name,
     struct key_parts parts;
     struct kv_iter *iter;
     struct slice key;
-    int more = kv_iter_new(fs->kv, key_named(&from, ino, KEY_XATTR, from_name),
-                           key_plain(&to, ino, KEY_XATTR + 1), &iter);
+    int more = kv_iter_new_at(fs->kv, fs->seq, key_named(&from, ino, KEY_XATTR, from_name),
+                              key_plain(&to, ino, KEY_XATTR + 1), &iter);
 
     if (more)
         return more;

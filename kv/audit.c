@@ -269,7 +269,7 @@ static int run_pass(struct kv_audit *audit)
     if (!err)
         err = settle_disputes(audit);
     if (!err && report(audit, KV_REMEDY_SAFE, &audit->leaked, "is unused but not recorded as dead"))
-        err = fold_ranges(gc, &audit->leaked);
+        err = fold_ranges(gc, NO_LIST, &audit->leaked);
     return err;
 }
 

@@ -9,6 +9,7 @@ enum {
     KV_VALUE_MAX = 64 * 1024 + 512,
     KV_RESERVED_PREFIX = 0xff, /* keys that start with this byte are the engine's own */
     KV_COUNTERS = 8,
+    KV_COUNTER_HELD = KV_COUNTERS - 1, /* the engine's own: bytes on the lists of held ranges */
 };
 
 /* All zero is an empty batch. The fields are private. */

@@ -6,6 +6,8 @@
 
 #include <errno.h>
 
+#include "kv/snapshot.h"
+
 enum {
     ROUNDS = 3,
     FAILED_STEPS_MAX = 8,
@@ -53,6 +55,7 @@ static bool compaction_pays(struct gc *gc)
         entries += stats.levels[level].entries;
         tombstones += stats.levels[level].tombstones;
     }
+    upper_bytes += tree_stale_bytes(gc->kv);
     return (upper_bytes || tombstones) && (bytes <= CHEAP_TREE_UNITS * gc->unit_bytes ||
                                            upper_bytes >= bytes / 4 || tombstones >= entries / 16);
 }
@@ -92,10 +95,14 @@ int kv_space(struct kv *kv, struct kv_space *space_out)
         return err;
     garbage_backlog(kv, &backlog);
 
+    /* Only a flush tells which drops a snapshot holds. */
+    uint64_t unfolded = backlog.bytes - backlog.held_bytes;
+    if (!tree_holder(kv, KV_PRESENT).list)
+        unfolded += backlog.unflushed_bytes;
+
     /* Runs also name the ends of segments that were never allocated. */
-    uint64_t needed = usage.reserve_bytes + tree_live_bytes(kv);
-    uint64_t garbage = min_u64(gc->regions.garbage_bytes + backlog.bytes + backlog.unflushed_bytes +
-                                   vlog_unused_bytes(gc->log),
+    uint64_t needed = usage.reserve_bytes + tree_live_bytes(kv) + backlog.held_bytes;
+    uint64_t garbage = min_u64(gc->regions.garbage_bytes + unfolded + vlog_unused_bytes(gc->log),
                                less_or_zero(usage.used_bytes, needed));
     uint64_t total = kv_super(kv)->cap_bytes ?: usage.used_bytes + usage.free_bytes;
     *space_out = (struct kv_space){
@@ -177,7 +184,7 @@ static int make_room(struct gc *gc, uint64_t goal_bytes)
 static bool may_have_garbage(struct gc *gc)
 {
     struct garbage_backlog backlog;
-    if (!gc->reclaim.spent_at)
+    if (!gc->reclaim.spent_at || release_is_due(gc))
         return true;
     if (tree_client_commits(gc->kv) == gc->reclaim.spent_commits)
         return false;

@@ -13,6 +13,7 @@
 enum {
     SMALL_TABLE_SHARE = 4, /* of a unit */
     READ_PER_WRITTEN = 4,  /* bounds a step whose entries cancel out */
+    HISTORY_SHARE = 16,    /* of a unit: room that the versions of one key seldom exceed */
     ENTRY_FRAME_BYTES = 8,
     STEP_IS_OVER = 1,
 };
@@ -30,6 +31,7 @@ struct step {
     uint64_t read_bytes;
     struct input inputs[PLAN_UPPERS_MAX + 1]; /* the uppers, then one lower table at a time */
     size_t next_lower;
+    struct history history;
     struct output output;
 };
 
@@ -82,7 +84,8 @@ static bool can_move(const struct step *step, size_t at)
     for (size_t i = plan->older_runs; i < step->version->run_count; i++)
         if (meets(step, at, step->version->runs[i]))
             return true;
-    return !version_table(step->version, at)->info.tombstones; /* those would hide nothing */
+    return !table_loose_tombstones(
+        &version_table(step->version, at)->info); /* those would hide nothing */
 }
 
 static void move_table(struct step *step, size_t at)
@@ -244,6 +247,30 @@ static int pass_key(struct step *step, struct input *winner)
     return err;
 }
 
+/* For a key whose older versions a snapshot may see. Their size is known only once the inputs have
+ * passed them, so a table that is nearly full ends the step beforehand. */
+static int merge_history(struct step *step, struct input *winner, bool may_stop)
+{
+    struct history *history = &step->history;
+    struct output *output = &step->output;
+    if (may_stop && !output_has_room(output, step->kv->super.unit_bytes / HISTORY_SHARE))
+        return STEP_IS_OVER;
+
+    (void)history_add(history, &winner->cursor->entry);
+    int err = advance(step, winner);
+    for (struct input *input = winner; !err && input <= lower_input(step); input++) {
+        while (!err && has_entry(input) && history_is_of(history, input->cursor->entry.key)) {
+            if (!history_add(history, &input->cursor->entry))
+                output_drop(output, &input->cursor->entry);
+            err = advance(step, input);
+        }
+    }
+    if (history_ends_in_tombstone(history) &&
+        !version_may_hold(step->version, step->plan->older_runs, history_key(history)))
+        history_trim(history);
+    return err ?: output_add_history(output, history);
+}
+
 static int merge_one_key(struct step *step)
 {
     struct input *upper = least_input(step->inputs, step->plan->upper_count);
@@ -262,6 +289,8 @@ static int merge_one_key(struct step *step)
 
     /* With no upper key left, no later step would come for the rest of this lower table. */
     const struct entry *entry = &winner->cursor->entry;
+    if (snapshots_before(step->history.snapshots, entry->seq))
+        return merge_history(step, winner, upper && is_on_last_table(step));
     if (entry->kind != ENTRY_TOMBSTONE ||
         version_may_hold(step->version, step->plan->older_runs, entry->key))
         err = output_add(&step->output, entry, !upper || !is_on_last_table(step));
@@ -290,6 +319,7 @@ int compact_step(struct kv *kv, const struct version *version, const struct plan
         .version = version,
         .plan = plan,
         .table_budget = table_budget,
+        .history.snapshots = &version->manifest.snapshots,
         .output = {.kv = kv, .into = plan->lower, .checkpoint = version->manifest.checkpoint},
     };
     int err = 0;
@@ -308,6 +338,7 @@ int compact_step(struct kv *kv, const struct version *version, const struct plan
     }
     for (size_t i = 0; i < COUNT_OF(step.inputs); i++)
         cursor_free(step.inputs[i].cursor);
+    history_free(&step.history);
     output_free(&step.output);
     return err;
 }

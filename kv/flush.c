@@ -94,7 +94,7 @@ static int write_stage(struct kv *kv, const struct stage *stage, bool may_index)
     struct output *output = &flush.output;
     *output = (struct output){
         .kv = kv, .is_flush = true, .checkpoint = stage->checkpoint, .edit.flushed = stage};
-    buf_put(&output->dead, stage->drops.data, stage->drops.len);
+    buf_put(&output->dropped, stage->drops.data, stage->drops.len);
     output->checkpoint.counters[COUNTER_VALUE_BYTES] =
         version->manifest.checkpoint.counters[COUNTER_VALUE_BYTES] + stage->value_delta;
     int err = vlog_sync(kv->log) ?: add_entries(&flush);

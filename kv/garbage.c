@@ -33,7 +33,9 @@ void garbage_backlog(struct kv *kv, struct garbage_backlog *backlog_out)
     backlog_out->oldest_file = number_at(version, version->first_garbage);
     for (size_t at = version->first_garbage; at < version->manifest.table_count; at++) {
         backlog_out->files++;
-        backlog_out->bytes += version_table(version, at)->dead_bytes;
+        const struct manifest_table *table = version_table(version, at);
+        backlog_out->bytes += table->dead_bytes;
+        backlog_out->held_bytes += table->info.max_seq ? table->dead_bytes : 0;
     }
     version_unref(version);
 }
@@ -44,6 +46,15 @@ uint64_t garbage_next_file(struct kv *kv, uint64_t file)
     uint64_t next = number_at(version, search_garbage(version, file + 1));
     version_unref(version);
     return next;
+}
+
+uint64_t garbage_list(struct kv *kv, uint64_t file)
+{
+    struct version *version = tree_hold_version(kv);
+    struct tree_file *found = find_garbage(version, file);
+    uint64_t list = found ? table_info(found->table)->max_seq : 0;
+    version_unref(version);
+    return list;
 }
 
 int garbage_read(struct kv *kv, uint64_t file, struct buf *ranges)
@@ -107,7 +118,29 @@ vlog_addr tree_replay_addr(struct kv *kv)
 
 uint64_t tree_live_bytes(const struct kv *kv)
 {
-    return kv->value_bytes + kv->table_bytes;
+    return kv->value_bytes + kv->counters[KV_COUNTER_HELD] + kv->table_bytes;
+}
+
+struct holder tree_holder(struct kv *kv, uint64_t list)
+{
+    struct version *version = tree_hold_version(kv);
+    const struct snapshot_record *record = snapshot_holding(&version->manifest.snapshots, list);
+    struct holder holder = {0};
+    if (record && record->seq)
+        holder = (struct holder){record->seq, record->addr};
+    version_unref(version);
+    return holder;
+}
+
+uint64_t tree_stale_bytes(struct kv *kv)
+{
+    struct version *version = tree_hold_version(kv);
+    uint64_t bytes = 0;
+    for (size_t at = 0; at < version->first_garbage; at++)
+        if (version_table_is_stale(version, at))
+            bytes += version_table(version, at)->info.size_bytes;
+    version_unref(version);
+    return bytes;
 }
 
 uint64_t tree_client_commits(struct kv *kv)

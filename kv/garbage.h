@@ -3,7 +3,8 @@
  * Each flush and compaction that kills bytes of the log writes them as a garbage run: sorted,
  * coalesced ranges, in files that the same manifest update publishes. A flush's run has the ranges
  * that its batches dropped and the log's overhead up to the new replay point. So whatever a run
- * names is durably dead and behind the replay point, and only readers can still reach it. */
+ * names is durably dead and behind the replay point, and only readers can still reach it. The one
+ * exception is a run that is bound for a list of kv/held.h. */
 #pragma once
 
 #include "kv/kv.h"
@@ -12,6 +13,7 @@
 
 struct garbage_backlog {
     uint64_t files, bytes;    /* published, and not yet retired */
+    uint64_t held_bytes;      /* of those, the ones that are bound for a list */
     uint64_t unflushed_bytes; /* dropped by batches that no table holds yet */
     uint64_t oldest_file;     /* if there are any */
 };
@@ -20,6 +22,9 @@ void garbage_backlog(struct kv *kv, struct garbage_backlog *backlog_out);
 
 /* The published file after `file`, or 0. Start from 0. */
 uint64_t garbage_next_file(struct kv *kv, uint64_t file);
+
+/* The list that the file's ranges are bound for, or 0 if they are dead. */
+uint64_t garbage_list(struct kv *kv, uint64_t file);
 
 /* Appends the ranges in one file, as struct vlog_range in address order. */
 int garbage_read(struct kv *kv, uint64_t file, struct buf *ranges);
@@ -46,9 +51,24 @@ struct tree_parts {
 
 struct tree_parts tree_parts(struct kv *kv);
 vlog_addr tree_replay_addr(struct kv *kv);
-uint64_t tree_live_bytes(const struct kv *kv); /* of values that are not dead, and of key tables */
+uint64_t tree_live_bytes(const struct kv *kv); /* of live and held values, and of key tables */
 uint64_t tree_client_commits(struct kv *kv);   /* since the open */
 uint64_t tree_last_client_commit_ns(struct kv *kv);
+
+/* Of the ranges that are bound for a list, those below `end` now belong on `list`, and the rest are
+ * dead. All zero if no snapshot is that old. */
+struct holder {
+    uint64_t list;
+    vlog_addr end;
+};
+
+struct holder tree_holder(struct kv *kv, uint64_t list);
+
+/* The size of the tables that keep old versions for snapshots that are gone. */
+uint64_t tree_stale_bytes(struct kv *kv);
+
+/* Catches up on what a crash or an error left undone in kv/snapshot_copies.h. */
+void tree_update_snapshot_copies(struct kv *kv);
 
 /* Asks for a flush of everything committed so far, without waiting for it. */
 void tree_request_flush(struct kv *kv);
@@ -75,5 +95,8 @@ void gc_close(struct gc *gc);
 
 /* A garbage run was published. */
 void gc_notify(struct gc *gc);
+
+/* A snapshot was deleted. */
+void gc_notify_deletion(struct gc *gc);
 
 struct gc *tree_gc(struct kv *kv);

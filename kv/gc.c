@@ -260,6 +260,7 @@ int gc_open(struct kv *kv, struct gc **gc_out)
     gc->job = (struct sched_job){.class = JOB_GC, .step = run_job};
     gc->has_job = !gc->parts.options->read_only && !gc->parts.options->no_gc;
     gc->untidy = true;
+    gc->release.is_wanted = !gc->parts.options->read_only;
     pthread_mutex_init(&gc->lock, NULL);
     gc->ledger = (struct ledger){.kv = kv, .messages = io_messages(gc->parts.io)};
     gc->regions.ledger = &gc->ledger;

@@ -1,6 +1,7 @@
 /* Inside kv: what the collector's files share.
  *
  *   gc_fold.c     moves the ranges in garbage runs to the ledger
+ *   gc_held.c     moves on the ranges that deleted snapshots held
  *   gc_survey.c   compares one span with the ledger, and decides what to do with it
  *   gc_visit.c    does that for each span of a region, and records the outcome
  *   gc_repack.c   plans and writes the packs of a visit
@@ -45,9 +46,17 @@ enum remedy { REMEDY_PUNCH, REMEDY_REPACK, REMEDY_DROP };
 struct fold {
     struct buf files;  /* their numbers; empty unless a fold is under way */
     struct buf ranges; /* that they name */
+    uint64_t list;     /* that they are all bound for */
     vlog_addr next;
     bool incomplete;
     struct buf kept_files; /* the numbers of those that met damage */
+};
+
+/* A search of the lists of held ranges for those that are named for no snapshot. */
+struct release {
+    atomic_bool is_wanted; /* from the start; set with no lock */
+    bool is_under_way;
+    struct list_place next;
 };
 
 struct visit {
@@ -85,6 +94,7 @@ struct gc {
     struct ledger ledger;
     struct regions regions;
     struct fold fold;
+    struct release release;
     struct visit visit;
     enum readers readers;
     unsigned visits_owed; /* before the next fold, so that neither starves the other */
@@ -121,16 +131,25 @@ void gc_wake(struct gc *gc);
 
 bool fold_is_due(struct gc *gc, uint64_t min_bytes);
 
-/* Begins a fold or goes on with it. An error ends it, and leaves its runs in place. */
+/* Begins a fold or goes on with it, or else with a release. An error ends it, and leaves its runs
+ * in place. */
 int fold_step(struct gc *gc);
 
-/* Folds the runs that are published now, and a few that follow. */
+/* Finishes any release, and folds the runs that are published now, and a few that follow. */
 int fold_all(struct gc *gc);
 
-/* Records a set of ranges as dead, and has their regions visited. */
-int fold_ranges(struct gc *gc, const struct buf *set);
+/* Records a set of ranges that is bound for `list` as held or as dead, and has the regions of the
+ * dead ones visited. */
+int fold_ranges(struct gc *gc, uint64_t list, const struct buf *set);
 
 void fold_free(struct fold *fold);
+
+/* ---- gc_held.c ---- */
+
+bool release_is_due(const struct gc *gc);
+
+/* After an error it can go on. */
+int release_step(struct gc *gc);
 
 /* ---- gc_survey.c ---- */
 

@@ -40,7 +40,11 @@ static int keep_files(struct gc *gc, const void *files, size_t bytes)
 bool fold_is_due(struct gc *gc, uint64_t min_bytes)
 {
     struct garbage_backlog backlog;
-    if (min_bytes == UINT64_MAX || !next_file(gc, 0))
+    if (min_bytes == UINT64_MAX)
+        return false;
+    if (release_is_due(gc))
+        return true;
+    if (!next_file(gc, 0))
         return false;
     garbage_backlog(gc->kv, &backlog);
     return backlog.bytes >= min_bytes || backlog.files > SMALL_RUNS_LEFT_ALONE;
@@ -55,6 +59,10 @@ static int read_runs(struct gc *gc)
 
     while (!err && fold->files.len < FOLD_FILES * sizeof file &&
            fold->ranges.len < FOLD_MEMORY_UNITS * gc->unit_bytes && (file = next_file(gc, file))) {
+        uint64_t list = garbage_list(gc->kv, file);
+        if (fold->files.len && list != fold->list)
+            continue;
+        fold->list = list;
         buf_clear(&run);
         err = garbage_read(gc->kv, file, &run);
         if (!err) {
@@ -84,29 +92,42 @@ static struct vlog_range next_stretch(struct gc *gc, const struct buf *set, vlog
     return range_between(0, 0);
 }
 
-static int fold_stretch(struct gc *gc, const struct buf *set, struct vlog_range stretch)
+/* The set lies within one region. */
+static int record_as_dead(struct gc *gc, const struct buf *set)
 {
-    struct buf part = {0};
-    ranges_append_within(&part, set, stretch);
-
-    struct region region = regions_get(&gc->regions, stretch.addr);
-    region.fresh_bytes = min_u64(region.fresh_bytes + ranges_bytes(&part), gc->segment_bytes);
+    if (!set->len)
+        return set->failed ? -ENOMEM : 0;
+    struct region region = regions_get(&gc->regions, ranges_array(set)[0].addr);
+    region.fresh_bytes = min_u64(region.fresh_bytes + ranges_bytes(set), gc->segment_bytes);
     region.settled = EFFORT_NONE;
     region.blocked_at = 0;
     gc->readers = READERS_UNFENCED;
-    int err = regions_stage(&gc->regions, &region);
-    if (!err)
-        err = ledger_apply(&gc->ledger, LEDGER_DEAD, &part);
-    buf_free(&part);
+    return regions_stage(&gc->regions, &region) ?: ledger_apply(&gc->ledger, LEDGER_DEAD, set);
+}
+
+/* If the holder is deleted meanwhile, a release follows this step. */
+static int fold_stretch(struct gc *gc, uint64_t list, const struct buf *set,
+                        struct vlog_range stretch)
+{
+    struct holder holder = tree_holder(gc->kv, list);
+    struct buf held = {0};
+    struct buf dead = {0};
+    ranges_append_within(&held, set, range_common(stretch, range_between(0, holder.end)));
+    ranges_append_within(&dead, set, range_common(stretch, range_between(holder.end, UINT64_MAX)));
+
+    int err =
+        ledger_apply_to(&gc->ledger, holder.list, LEDGER_DEAD, &held) ?: record_as_dead(gc, &dead);
+    buf_free(&held);
+    buf_free(&dead);
     return err;
 }
 
-int fold_ranges(struct gc *gc, const struct buf *set)
+int fold_ranges(struct gc *gc, uint64_t list, const struct buf *set)
 {
     int err = set->failed ? -ENOMEM : regions_load(&gc->regions);
     for (struct vlog_range stretch = next_stretch(gc, set, 0); !err && stretch.len;
          stretch = next_stretch(gc, set, range_end(stretch)))
-        err = fold_stretch(gc, set, stretch);
+        err = fold_stretch(gc, list, set, stretch);
     return err;
 }
 
@@ -129,12 +150,14 @@ static void end_fold(struct fold *fold)
 int fold_step(struct gc *gc)
 {
     struct fold *fold = &gc->fold;
+    if (!fold->files.len && release_is_due(gc))
+        return release_step(gc);
     int err = fold->files.len ? 0 : read_runs(gc);
     struct vlog_range stretch = next_stretch(gc, &fold->ranges, fold->next);
 
     if (!err && stretch.len) {
         fold->next = range_end(stretch);
-        err = fold_stretch(gc, &fold->ranges, stretch);
+        err = fold_stretch(gc, fold->list, &fold->ranges, stretch);
         fold->incomplete |= err == -EIO;
         if (!err || err == -EIO)
             return 0;
@@ -150,6 +173,8 @@ int fold_all(struct gc *gc)
     struct garbage_backlog backlog;
     garbage_backlog(gc->kv, &backlog);
     int err = regions_load(&gc->regions);
+    while (!err && release_is_due(gc))
+        err = release_step(gc);
     for (uint64_t folds = 0; !err && folds <= backlog.files && fold_is_due(gc, 0); folds++) {
         do
             err = fold_step(gc);

@@ -6,19 +6,27 @@
 #include "kv/merge.h"
 #include "kv/tree.h"
 
-enum { USUAL_SOURCES = 24 };
+enum { USUAL_SOURCES = 24, STEPS_PER_SEEK = 32 };
+
+/* What an iterator yields. */
+struct terms {
+    enum { YIELD_VALUES, YIELD_CHANGES, YIELD_HISTORY } yield;
+    uint64_t since; /* for changes */
+    uint64_t seq;   /* nothing newer counts */
+};
 
 struct kv_iter {
     struct kv *kv;
     struct kv_pin pin;
     struct view_hold hold;
-    uint64_t seq;
+    struct terms terms;
+    uint64_t version_seq, viewer; /* of the last entry that counted */
     struct cursor *cursor;
     bool is_started, has_entry;
     struct buf value; /* of a pointer, once it is asked for */
     struct slice from, to;
     size_t key_len; /* of the last key that was settled, whose older entries are passed over */
-    uint8_t key[KV_KEY_MAX];
+    uint8_t key[KV_KEY_MAX + 1];
     uint8_t bounds[];
 };
 
@@ -38,6 +46,8 @@ static int open_sources(struct kv_iter *iter, struct cursor **sources, size_t *c
             run.end--;
         if (run.first < run.end) {
             err = run_cursor_new(view->version, run, TABLE_CACHED, &sources[*count]);
+            if (!err && iter->terms.yield == YIELD_CHANGES)
+                run_cursor_skip_older(sources[*count], iter->terms.since);
             *count += !err;
         }
     }
@@ -70,7 +80,8 @@ static struct slice copy_to(uint8_t *place, struct slice bytes)
     return slice_of(place, bytes.len);
 }
 
-int kv_iter_new(struct kv *kv, struct slice from, struct slice to, struct kv_iter **iter_out)
+static int iter_new(struct kv *kv, struct terms terms, struct slice from, struct slice to,
+                    struct kv_iter **iter_out)
 {
     static const uint8_t reserved = KV_RESERVED_PREFIX;
     if (!to.len)
@@ -84,7 +95,8 @@ int kv_iter_new(struct kv *kv, struct slice from, struct slice to, struct kv_ite
     iter->key_len = SIZE_MAX;
     iter->pin = kv_pin(kv);
     iter->hold = view_acquire(&kv->views);
-    iter->seq = kv->last_seq;
+    iter->terms = terms;
+    iter->terms.seq = min_u64(terms.seq, kv->last_seq);
 
     int err = open_cursor(iter);
     if (err)
@@ -92,6 +104,29 @@ int kv_iter_new(struct kv *kv, struct slice from, struct slice to, struct kv_ite
     else
         *iter_out = iter;
     return err;
+}
+
+int kv_iter_new(struct kv *kv, struct slice from, struct slice to, struct kv_iter **iter_out)
+{
+    return kv_iter_new_at(kv, KV_PRESENT, from, to, iter_out);
+}
+
+int kv_iter_new_at(struct kv *kv, uint64_t seq, struct slice from, struct slice to,
+                   struct kv_iter **iter_out)
+{
+    return iter_new(kv, (struct terms){YIELD_VALUES, 0, seq}, from, to, iter_out);
+}
+
+int kv_iter_new_changes(struct kv *kv, uint64_t since, uint64_t until, struct slice from,
+                        struct slice to, struct kv_iter **iter_out)
+{
+    return iter_new(kv, (struct terms){YIELD_CHANGES, since, until}, from, to, iter_out);
+}
+
+int kv_iter_new_history(struct kv *kv, struct slice from, struct slice to,
+                        struct kv_iter **iter_out)
+{
+    return iter_new(kv, (struct terms){YIELD_HISTORY, 0, KV_PRESENT}, from, to, iter_out);
 }
 
 void kv_iter_free(struct kv_iter *iter)
@@ -105,6 +140,46 @@ void kv_iter_free(struct kv_iter *iter)
     free(iter);
 }
 
+static bool yields_newest(struct kv_iter *iter, const struct entry *entry)
+{
+    iter->key_len = copy_to(iter->key, entry->key).len;
+    iter->version_seq = entry->seq;
+    iter->viewer = KV_PRESENT;
+    if (iter->terms.yield == YIELD_CHANGES)
+        return entry->seq > iter->terms.since;
+    return entry->kind != ENTRY_TOMBSTONE;
+}
+
+static bool yields_older(struct kv_iter *iter, const struct entry *entry)
+{
+    const struct snapshot_record *viewer = snapshot_seeing(
+        &iter->hold.parts.version->manifest.snapshots, entry->seq, iter->version_seq);
+    iter->version_seq = entry->seq;
+    if (!viewer || entry->kind == ENTRY_TOMBSTONE)
+        return false;
+    iter->viewer = viewer->seq;
+    return true;
+}
+
+/* A hot key has a version for each snapshot, and in a memtable for each put. */
+static void pass_older(struct kv_iter *iter)
+{
+    struct slice key = slice_of(iter->key, iter->key_len);
+    for (unsigned steps = 0; steps < STEPS_PER_SEEK; steps++)
+        if (!cursor_next(iter->cursor) || !slice_equal(iter->cursor->entry.key, key))
+            return;
+    iter->key[key.len] = 0;
+    cursor_seek(iter->cursor, slice_of(key.data, key.len + 1));
+}
+
+static void pass_entry(struct kv_iter *iter)
+{
+    if (iter->terms.yield == YIELD_HISTORY)
+        cursor_next(iter->cursor);
+    else
+        pass_older(iter);
+}
+
 int kv_iter_next(struct kv_iter *iter, struct slice *key_out)
 {
     struct cursor *cursor = iter->cursor;
@@ -112,21 +187,30 @@ int kv_iter_next(struct kv_iter *iter, struct slice *key_out)
     if (!iter->is_started)
         cursor_seek(cursor, iter->from);
     else if (iter->has_entry)
-        cursor_next(cursor);
+        pass_entry(iter);
     iter->is_started = true;
     iter->has_entry = false;
 
-    for (; cursor->valid && slice_compare(entry->key, iter->to) < 0; cursor_next(cursor)) {
-        if (entry->seq > iter->seq || slice_equal(entry->key, slice_of(iter->key, iter->key_len)))
+    while (cursor->valid && slice_compare(entry->key, iter->to) < 0) {
+        if (entry->seq > iter->terms.seq) {
+            cursor_next(cursor);
             continue;
-        iter->key_len = copy_to(iter->key, entry->key).len;
-        if (entry->kind != ENTRY_TOMBSTONE) {
+        }
+        bool is_older = iter->terms.yield == YIELD_HISTORY &&
+                        slice_equal(entry->key, slice_of(iter->key, iter->key_len));
+        if (is_older ? yields_older(iter, entry) : yields_newest(iter, entry)) {
             iter->has_entry = true;
             *key_out = entry->key;
             return 1;
         }
+        pass_entry(iter);
     }
     return cursor->err;
+}
+
+uint64_t kv_iter_viewer(const struct kv_iter *iter)
+{
+    return iter->viewer;
 }
 
 int kv_iter_value(struct kv_iter *iter, struct slice *value_out)
@@ -134,6 +218,8 @@ int kv_iter_value(struct kv_iter *iter, struct slice *value_out)
     const struct entry *entry = &iter->cursor->entry;
     if (!iter->has_entry)
         return -EINVAL;
+    if (entry->kind == ENTRY_TOMBSTONE)
+        return -ENOENT;
     if (entry->kind == ENTRY_INLINE) {
         *value_out = entry->value;
         return 0;

@@ -5,10 +5,10 @@
 #include <errno.h>
 
 /* With one more zone on top, a batch of this size still fits the smallest log's entries. */
-enum { BATCH_BYTES = 24 * 1024, KEY_BYTES = 10, RECORD_OVERHEAD_BYTES = KEY_BYTES + 8 };
+enum { BATCH_BYTES = 24 * 1024, KEY_BYTES = 10, LIST_KEY_BYTES = 18, OP_BYTES = 8 };
 
 struct ledger_key {
-    uint8_t bytes[KEY_BYTES];
+    uint8_t bytes[LIST_KEY_BYTES];
 };
 
 static struct slice make_key(struct ledger_key *key, enum ledger_kind kind, vlog_addr addr)
@@ -16,7 +16,24 @@ static struct slice make_key(struct ledger_key *key, enum ledger_kind kind, vlog
     key->bytes[0] = KV_RESERVED_PREFIX;
     key->bytes[1] = (uint8_t)kind;
     store_be64(key->bytes + 2, addr);
-    return slice_of(key->bytes, sizeof key->bytes);
+    return slice_of(key->bytes, KEY_BYTES);
+}
+
+static struct slice make_zone_key(struct ledger_key *key, struct list_place place)
+{
+    if (place.list == NO_LIST)
+        return make_key(key, LEDGER_ZONE, place.addr);
+    make_key(key, LEDGER_HELD, place.list);
+    store_be64(key->bytes + KEY_BYTES, place.addr);
+    return slice_of(key->bytes, LIST_KEY_BYTES);
+}
+
+uint64_t ledger_list_of(struct slice key)
+{
+    if (key.len != LIST_KEY_BYTES || key.data[0] != KV_RESERVED_PREFIX ||
+        key.data[1] != LEDGER_HELD)
+        return NO_LIST;
+    return load_be64(key.data + 2);
 }
 
 void ledger_free(struct ledger *ledger)
@@ -38,14 +55,19 @@ void ledger_note_damage(struct ledger *ledger)
 
 /* ---- Records ---- */
 
+static void stage(struct ledger *ledger, struct slice key, struct slice value)
+{
+    if (value.len)
+        kv_batch_put(&ledger->batch, key, value);
+    else
+        kv_batch_delete(&ledger->batch, key);
+    ledger->batch_bytes += OP_BYTES + key.len + value.len;
+}
+
 void ledger_stage(struct ledger *ledger, enum ledger_kind kind, vlog_addr addr, struct slice value)
 {
     struct ledger_key key;
-    if (value.len)
-        kv_batch_put(&ledger->batch, make_key(&key, kind, addr), value);
-    else
-        kv_batch_delete(&ledger->batch, make_key(&key, kind, addr));
-    ledger->batch_bytes += RECORD_OVERHEAD_BYTES + value.len;
+    stage(ledger, make_key(&key, kind, addr), value);
 }
 
 static void discard_staged(struct ledger *ledger)
@@ -130,11 +152,32 @@ int ledger_read(struct ledger *ledger, struct vlog_range bounds, struct buf *dea
     return err;
 }
 
-static int load_zone(struct ledger *ledger, vlog_addr start)
+int ledger_scan_lists(struct ledger *ledger, struct list_place from,
+                      int (*visit)(void *context, uint64_t list, const struct zone *zone),
+                      void *context)
 {
-    struct ledger_key key;
+    struct ledger_key first, end;
+    struct kv_iter *iter = NULL;
+    struct slice key, value;
+
+    from.list = max_u64(from.list, NO_LIST + 1);
+    int err = kv_iter_new(ledger->kv, make_zone_key(&first, from),
+                          make_key(&end, LEDGER_HELD, INT64_MAX), &iter);
+    while (!err && (err = kv_iter_next(iter, &key)) == 1) {
+        uint64_t list = ledger_list_of(key);
+        vlog_addr start = list ? load_be64(key.data + KEY_BYTES) : 0;
+        err = kv_iter_value(iter, &value);
+        if (!err && list && start % ZONE_BYTES == 0 && start <= INT64_MAX)
+            err = decode_zone(ledger, start, value) ?: visit(context, list, &ledger->zone);
+    }
+    kv_iter_free(iter);
+    return err;
+}
+
+static int load_zone(struct ledger *ledger, struct slice key, vlog_addr start)
+{
     buf_clear(&ledger->value);
-    int err = kv_get(ledger->kv, make_key(&key, LEDGER_ZONE, start), &ledger->value);
+    int err = kv_get(ledger->kv, key, &ledger->value);
     if (err != -ENOENT)
         return err ? err : decode_zone(ledger, start, buf_slice(&ledger->value));
     ledger->zone.start = start;
@@ -143,16 +186,19 @@ static int load_zone(struct ledger *ledger, vlog_addr start)
     return 0;
 }
 
-static int change_zone(struct ledger *ledger, vlog_addr start, enum ledger_change change,
+static int change_zone(struct ledger *ledger, struct list_place place, enum ledger_change change,
                        const struct buf *set)
 {
     struct zone *zone = &ledger->zone;
-    int err = load_zone(ledger, start);
+    struct ledger_key room;
+    struct slice key = make_zone_key(&room, place);
+    int err = load_zone(ledger, key, place.addr);
     if (err)
         return err;
 
+    uint64_t bytes_before = ranges_bytes(&zone->dead);
     buf_clear(&ledger->part);
-    ranges_append_within(&ledger->part, set, (struct vlog_range){start, ZONE_BYTES});
+    ranges_append_within(&ledger->part, set, (struct vlog_range){place.addr, ZONE_BYTES});
     if (change == LEDGER_FORGET) {
         ranges_subtract(&zone->dead, &ledger->part);
         ranges_subtract(&zone->punched, &ledger->part);
@@ -163,22 +209,30 @@ static int change_zone(struct ledger *ledger, vlog_addr start, enum ledger_chang
     zone_encode(zone, &ledger->value);
     if (ledger->value.failed)
         return -ENOMEM;
-    ledger_stage(ledger, LEDGER_ZONE, start,
-                 zone->dead.len ? buf_slice(&ledger->value) : slice_of(NULL, 0));
+    stage(ledger, key, zone->dead.len ? buf_slice(&ledger->value) : slice_of(NULL, 0));
+    if (place.list != NO_LIST)
+        kv_batch_add_to_counter(&ledger->batch, KV_COUNTER_HELD,
+                                (int64_t)(ranges_bytes(&zone->dead) - bytes_before));
     return ledger->batch_bytes >= BATCH_BYTES ? ledger_commit(ledger) : 0;
 }
 
-int ledger_apply(struct ledger *ledger, enum ledger_change change, const struct buf *set)
+int ledger_apply_to(struct ledger *ledger, uint64_t list, enum ledger_change change,
+                    const struct buf *set)
 {
     int err = set->failed ? -ENOMEM : 0;
     vlog_addr at = 0;
     for (size_t i = 0; !err && i < ranges_count(set); i = ranges_search(set, at)) {
         at = align_down(max_u64(at, ranges_array(set)[i].addr), ZONE_BYTES);
-        err = change_zone(ledger, at, change, set);
+        err = change_zone(ledger, (struct list_place){list, at}, change, set);
         at += ZONE_BYTES;
     }
     if (!err)
         return ledger_commit(ledger);
     discard_staged(ledger);
     return err;
+}
+
+int ledger_apply(struct ledger *ledger, enum ledger_change change, const struct buf *set)
+{
+    return ledger_apply_to(ledger, NO_LIST, change, set);
 }

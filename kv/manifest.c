@@ -53,6 +53,7 @@ void manifest_sort(struct manifest *manifest)
 void manifest_free(struct manifest *manifest)
 {
     free(manifest->tables);
+    free(manifest->snapshots.records);
     free(manifest->storage);
     *manifest = (struct manifest){0};
 }
@@ -77,7 +78,9 @@ int manifest_encode(const struct manifest *manifest, uint64_t salt, struct buf *
         table_info_encode(out, &manifest->tables[i].info);
         buf_put_sized(out, manifest->tables[i].clip);
         buf_put_varint(out, manifest->tables[i].dead_bytes);
+        buf_put_varint(out, manifest->tables[i].kept_for);
     }
+    snapshot_list_encode(out, &manifest->snapshots);
     if (out->failed)
         return -ENOMEM;
     store_le64(out->data + LENGTH_AT, out->len);
@@ -144,6 +147,16 @@ static int check_numbers_differ(const struct manifest *manifest)
     return err;
 }
 
+static bool snapshots_are_past(const struct manifest *manifest)
+{
+    if (!manifest->snapshots.count)
+        return true;
+    const struct snapshot_record *last =
+        &manifest->snapshots.records[manifest->snapshots.count - 1];
+    return last->id < manifest->file_limit && last->seq <= manifest->checkpoint.last_seq &&
+           last->addr <= manifest->checkpoint.replay.addr;
+}
+
 static int decode_body(struct slice body, struct manifest *manifest)
 {
     struct reader in = reader_of(body);
@@ -162,10 +175,14 @@ static int decode_body(struct slice body, struct manifest *manifest)
         table_info_decode(&in, &table->info);
         table->clip = take_sized(&in);
         table->dead_bytes = take_varint(&in);
+        table->kept_for = take_varint(&in);
         if (in.bad || !table_is_sound(manifest, table) || (i && !table_follows(table - 1, table)))
             return -EUCLEAN;
     }
-    return reader_finished(&in) ? check_numbers_differ(manifest) : -EUCLEAN;
+    int err = snapshot_list_decode(&in, &manifest->snapshots);
+    if (!err && !(reader_finished(&in) && snapshots_are_past(manifest)))
+        err = -EUCLEAN;
+    return err ?: check_numbers_differ(manifest);
 }
 
 int manifest_decode(struct slice bytes, uint64_t salt, struct manifest *manifest_out)

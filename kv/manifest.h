@@ -4,6 +4,7 @@
  * Nothing is freed until both are synced, so at every moment either good copy opens the store. */
 #pragma once
 
+#include "kv/snapshot_list.h"
 #include "kv/table.h"
 
 enum { MANIFEST_COPIES = 2, MANIFEST_ALL_COPIES = (1 << MANIFEST_COPIES) - 1 };
@@ -24,6 +25,7 @@ struct manifest_table {
      * of the tree, their values may be gone, and other tables of the run may cover their keys. */
     struct slice clip;
     uint64_t dead_bytes; /* that a garbage table names; only an estimate for GC */
+    uint64_t kept_for; /* if it has old versions: how many snapshots then lay between its entries */
 };
 
 struct manifest {
@@ -32,7 +34,8 @@ struct manifest {
     struct checkpoint checkpoint;
     struct manifest_table *tables; /* in the order that manifest_sort() makes */
     size_t table_count;
-    void *storage; /* holds the keys, if it was decoded */
+    struct snapshot_list snapshots;
+    void *storage; /* holds the keys and names, if it was decoded */
 };
 
 /* The least key of the table that is part of the tree. */
@@ -49,7 +52,7 @@ void manifest_sort(struct manifest *manifest);
 /* That order, for qsort() on anything that starts with a struct manifest_table. */
 int manifest_order(const void *left, const void *right);
 
-/* Frees `tables` and `storage`. */
+/* Frees `tables`, the snapshots' records and `storage`. */
 void manifest_free(struct manifest *manifest);
 
 /* Replaces the contents of `out` with a copy's bytes, less the padding to a whole block. */

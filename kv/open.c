@@ -63,6 +63,7 @@ static struct kv *tree_new(struct io *io, struct sched *sched, const struct supe
     views_init(&kv->views);
     files_init(&kv->files, &kv->env, sched);
     pthread_mutex_init(&kv->write_lock, NULL);
+    pthread_mutex_init(&kv->snapshot_lock, NULL);
     pthread_mutex_init(&kv->flush_lock, NULL);
     pthread_mutex_init(&kv->compaction_lock, NULL);
     pthread_mutex_init(&kv->manifest_lock, NULL);
@@ -90,6 +91,7 @@ static void tree_free(struct kv *kv)
     cache_free(kv->env.cache);
     space_close(kv->env.space);
     pthread_mutex_destroy(&kv->write_lock);
+    pthread_mutex_destroy(&kv->snapshot_lock);
     pthread_mutex_destroy(&kv->flush_lock);
     pthread_mutex_destroy(&kv->compaction_lock);
     pthread_mutex_destroy(&kv->manifest_lock);

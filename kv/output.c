@@ -36,6 +36,9 @@ static int write_table(struct output *output, struct tree_file *file)
         table.info.level = 0;
         table.info.run = output->into.id;
     }
+    if (table.info.old_versions)
+        table.kept_for =
+            snapshots_between(output->snapshots, table.info.min_seq, table.info.max_seq);
     edit_list(&output->edit, file, &table);
     output->tables[output->kind]++;
     output->written_bytes += table.info.size_bytes;
@@ -43,7 +46,7 @@ static int write_table(struct output *output, struct tree_file *file)
     return 0;
 }
 
-static int finish_table(struct output *output)
+int output_end_table(struct output *output)
 {
     if (!output->writer || !table_writer_bytes(output->writer))
         return 0;
@@ -53,9 +56,9 @@ static int finish_table(struct output *output)
     return err;
 }
 
-static void pause_if_due(struct output *output, const struct entry *entry)
+static void pause_if_due(struct output *output, size_t bytes)
 {
-    output->unpaused_bytes += entry->key.len + entry->value.len + ENTRY_COST_BYTES;
+    output->unpaused_bytes += bytes + ENTRY_COST_BYTES;
     if (output->unpaused_bytes < BYTES_PER_PAUSE || output->is_preempted)
         return;
     output->unpaused_bytes = 0;
@@ -64,13 +67,28 @@ static void pause_if_due(struct output *output, const struct entry *entry)
 
 int output_add(struct output *output, const struct entry *entry, bool may_start_table)
 {
-    pause_if_due(output, entry);
+    pause_if_due(output, entry->key.len + entry->value.len);
     int err = output->writer ? 0 : start_writer(output, TABLE_KEYS);
     if (!err)
         err = table_writer_add(output->writer, entry);
     if (err == -EFBIG && may_start_table)
-        err = finish_table(output) ?: table_writer_add(output->writer, entry);
+        err = output_end_table(output) ?: table_writer_add(output->writer, entry);
     return err;
+}
+
+int output_add_history(struct output *output, struct history *history)
+{
+    pause_if_due(output, history_bytes(history));
+    output->snapshots = history->snapshots;
+    int err = output->writer ? 0 : start_writer(output, TABLE_KEYS);
+    if (!err && !history_fits(history, output->writer))
+        err = output_end_table(output);
+    return err ?: history_write(history, output->writer);
+}
+
+bool output_has_room(const struct output *output, size_t bytes)
+{
+    return !output->writer || table_writer_has_room(output->writer, 1, bytes);
 }
 
 void output_drop(struct output *output, const struct entry *entry)
@@ -84,31 +102,46 @@ void output_drop(struct output *output, const struct entry *entry)
 
 /* ---- The garbage run ---- */
 
-static int add_range(struct output *output, struct vlog_range range)
+static int add_range(struct output *output, struct vlog_range range, uint64_t list)
 {
-    int err = table_writer_add_range(output->writer, range);
+    int err = table_writer_add_range(output->writer, range, list);
     if (err == -EFBIG)
-        err = finish_table(output) ?: table_writer_add_range(output->writer, range);
+        err = output_end_table(output) ?: table_writer_add_range(output->writer, range, list);
     output->dead_bytes += range.len;
     return err;
 }
 
+static int write_run(struct output *output, struct buf *ranges, uint64_t list)
+{
+    if (!ranges->len)
+        return 0;
+    ranges_normalize(ranges, NULL);
+    int err = start_writer(output, TABLE_GARBAGE);
+    for (size_t i = 0; !err && i < ranges_count(ranges); i++)
+        err = add_range(output, ranges_array(ranges)[i], list);
+    return err ?: output_end_table(output);
+}
+
+/* No snapshot is younger than a stage that is being flushed. */
 static int write_garbage(struct output *output)
 {
-    if (!output->dead.len)
-        return 0;
-    ranges_normalize(&output->dead, NULL);
-    int err = start_writer(output, TABLE_GARBAGE);
-    for (size_t i = 0; !err && i < ranges_count(&output->dead); i++)
-        err = add_range(output, ranges_array(&output->dead)[i]);
-    return err ?: finish_table(output);
+    struct holder holder = tree_holder(output->kv, KV_PRESENT);
+    struct buf *dropped = &output->dropped;
+    ranges_normalize(dropped, NULL);
+    for (size_t i = ranges_search(dropped, holder.end); i < ranges_count(dropped); i++) {
+        struct vlog_range dead =
+            range_common(ranges_array(dropped)[i], range_between(holder.end, UINT64_MAX));
+        buf_put(&output->dead, &dead, sizeof dead);
+    }
+    ranges_clip(dropped, range_between(0, holder.end));
+    if (output->dead.failed || dropped->failed)
+        return -ENOMEM;
+    return write_run(output, &output->dead, 0) ?: write_run(output, dropped, holder.list);
 }
 
 int output_publish(struct output *output)
 {
-    if (output->dead.failed)
-        return -ENOMEM;
-    int err = finish_table(output) ?: write_garbage(output);
+    int err = output_end_table(output) ?: write_garbage(output);
     return err ?: tree_publish(output->kv, &output->edit);
 }
 
@@ -116,5 +149,6 @@ void output_free(struct output *output)
 {
     table_writer_free(output->writer);
     buf_free(&output->dead);
+    buf_free(&output->dropped);
     edit_free(&output->edit);
 }

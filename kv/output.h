@@ -2,6 +2,7 @@
  * run with the bytes of the log that it kills. Nothing shows until the edit is published. */
 #pragma once
 
+#include "kv/history.h"
 #include "kv/tree.h"
 
 struct output {
@@ -12,19 +13,30 @@ struct output {
     struct checkpoint checkpoint; /* for the tables' headers */
 
     struct tree_edit edit;
-    struct buf dead; /* as struct vlog_range, in any order */
+    struct buf dead;    /* as struct vlog_range, in any order */
+    struct buf dropped; /* likewise: blobs, which snapshots may hold */
     uint32_t tables[TABLE_KINDS];
     uint64_t written_bytes;
     bool is_preempted; /* more urgent work is waiting for this step to end */
 
     struct table_writer *writer; /* private from here on */
     enum table_kind kind;
+    const struct snapshot_list *snapshots; /* that histories were kept for */
     uint64_t first_number, dead_bytes, unpaused_bytes;
 };
 
 /* Entries come in order. If this one does not fit and `may_start_table` is false, returns -EFBIG
  * with nothing added; output_publish() will write the full table. It may pause the job. */
 int output_add(struct output *output, const struct entry *entry, bool may_start_table);
+
+/* The same for all that is kept of one key, which starts a table if it must. */
+int output_add_history(struct output *output, struct history *history);
+
+/* Whether the table being built surely has room for so many more bytes. */
+bool output_has_room(const struct output *output, size_t bytes);
+
+/* Ends the table being built, after which `into` may change. */
+int output_end_table(struct output *output);
 
 /* For an entry that is left out: if its value lies in the log, that dies. */
 void output_drop(struct output *output, const struct entry *entry);

@@ -12,6 +12,7 @@ enum {
     BUSY_ENTRIES_PER_TOMBSTONE = 4,
     BUSY_TOMBSTONES_MIN = 256,
     IDLE_ENTRIES_PER_TOMBSTONE = 32,
+    BUSY_ENTRIES_PER_OLD_VERSION = 4,
     SLOW_SCAN_TOMBSTONES = 4096,
 };
 
@@ -27,7 +28,7 @@ static struct tally tally_of(const struct picker *picker, struct run run)
         const struct table_info *info = &version_table(picker->version, at)->info;
         tally.bytes += info->size_bytes;
         tally.entries += info->entries;
-        tally.tombstones += info->tombstones;
+        tally.tombstones += table_loose_tombstones(info);
         tally.is_avoided |= picker->version->files[at]->avoid_until_ns > picker->now_ns;
     }
     return tally;
@@ -74,7 +75,7 @@ static struct plan plan_push(const struct version *version, struct run table)
 
 static struct plan plan_rewrite(const struct version *version, struct run table)
 {
-    struct plan plan = plan_into(version, table.level, 0);
+    struct plan plan = plan_into(version, table.level, table.id);
     plan.lower = table;
     return plan;
 }
@@ -212,7 +213,7 @@ static bool pick_by_tombstones(const struct picker *picker, struct plan *plan_ou
         struct run level = version->runs[i], below = level_of(version, level.level + 1);
         for (size_t at = level.first; at < level.end; at++) {
             struct run table = only(level, at);
-            if (!version_table(version, at)->info.tombstones ||
+            if (!table_loose_tombstones(&version_table(version, at)->info) ||
                 !tombstones_pay(picker, tally_of(picker, table),
                                 tally_of(picker, overlap_of(version, at, below))))
                 continue;
@@ -224,12 +225,31 @@ static bool pick_by_tombstones(const struct picker *picker, struct plan *plan_ou
     return false;
 }
 
+/* A rewrite drops the versions that only deleted snapshots saw, and leaves the table fresh. */
+static bool pick_stale(const struct picker *picker, struct plan *plan_out)
+{
+    const struct version *version = picker->version;
+    bool is_busy = !picker->is_idle && !picker->is_short_of_room;
+    for (size_t i = 0; i < version->run_count; i++) {
+        for (size_t at = version->runs[i].first; at < version->runs[i].end; at++) {
+            const struct table_info *info = &version_table(version, at)->info;
+            struct run table = only(version->runs[i], at);
+            if (!version_table_is_stale(version, at) || tally_of(picker, table).is_avoided ||
+                (is_busy && info->old_versions < info->entries / BUSY_ENTRIES_PER_OLD_VERSION))
+                continue;
+            *plan_out = plan_rewrite(version, table);
+            return true;
+        }
+    }
+    return false;
+}
+
 bool pick_deep(const struct picker *picker, struct plan *plan_out)
 {
     /* What room is left goes to work that frees some. */
     if (!picker->is_short_of_room && pick_by_size(picker, plan_out))
         return true;
-    return pick_by_tombstones(picker, plan_out);
+    return pick_by_tombstones(picker, plan_out) || pick_stale(picker, plan_out);
 }
 
 bool pick_everything(const struct version *version, uint64_t newest_run, struct plan *plan_out)
@@ -246,7 +266,8 @@ bool pick_everything(const struct version *version, uint64_t newest_run, struct 
         return true;
     }
     for (size_t at = top.first; at < top.end; at++) {
-        if (version_table(version, at)->info.tombstones) {
+        if (table_loose_tombstones(&version_table(version, at)->info) ||
+            version_table_is_stale(version, at)) {
             *plan_out = plan_rewrite(version, only(top, at));
             return true;
         }

@@ -61,9 +61,11 @@ int tree_check_writable(const struct kv *kv)
 static int derive(struct kv *kv, const struct tree_edit *edit, struct version **version_out)
 {
     struct version *base = tree_hold_version(kv);
-    struct manifest head = {.generation = base->manifest.generation + 1,
-                            .file_limit = kv->next_file + NUMBERS_AHEAD,
-                            .checkpoint = base->manifest.checkpoint};
+    struct manifest head = {
+        .generation = base->manifest.generation + 1,
+        .file_limit = kv->next_file + NUMBERS_AHEAD,
+        .checkpoint = edit->checkpoint ? *edit->checkpoint : base->manifest.checkpoint,
+        .snapshots = edit->snapshots ? *edit->snapshots : base->manifest.snapshots};
     uint64_t value_bytes = head.checkpoint.counters[COUNTER_VALUE_BYTES] + edit->value_delta;
     if (edit->flushed) {
         head.checkpoint = edit->flushed->checkpoint;

@@ -38,11 +38,11 @@ static int find(const struct view_parts *view, const struct lookup *lookup, stru
     return version_get(view->version, lookup, entry_out, value_out);
 }
 
-int kv_get(struct kv *kv, struct slice key, struct buf *value_out)
+int kv_get_at(struct kv *kv, uint64_t seq, struct slice key, struct buf *value_out)
 {
     struct kv_pin pin = kv_pin(kv);
     struct view_hold hold = view_acquire(&kv->views);
-    struct lookup lookup = lookup_of(key, kv->last_seq);
+    struct lookup lookup = lookup_of(key, min_u64(seq, kv->last_seq));
     struct entry entry;
     buf_clear(value_out);
     int found = find(&hold.parts, &lookup, &entry, value_out);
@@ -57,6 +57,11 @@ int kv_get(struct kv *kv, struct slice key, struct buf *value_out)
         err = tree_read_value(kv, entry.pointer, value_out);
     kv_unpin(kv, pin);
     return err;
+}
+
+int kv_get(struct kv *kv, struct slice key, struct buf *value_out)
+{
+    return kv_get_at(kv, KV_PRESENT, key, value_out);
 }
 
 uint64_t kv_counter(struct kv *kv, unsigned counter)

@@ -10,6 +10,7 @@ struct run_cursor {
     const struct version *version;
     struct run run;
     enum table_access access;
+    uint64_t least_seq; /* that a table must reach */
     size_t at;
     struct cursor *inner; /* in table `at` */
 };
@@ -26,6 +27,8 @@ static void enter(struct run_cursor *walk, size_t at, struct slice key)
 {
     walk->cursor.valid = false;
     for (walk->at = at; walk->at < walk->run.end; walk->at++) {
+        if (version_table(walk->version, walk->at)->info.max_seq < walk->least_seq)
+            continue;
         cursor_free(walk->inner);
         walk->inner = NULL;
         walk->cursor.err =
@@ -73,6 +76,11 @@ int run_cursor_new(const struct version *version, struct run run, enum table_acc
         .cursor.ops = &ops, .version = version, .run = run, .access = access, .at = run.first};
     *cursor_out = &walk->cursor;
     return 0;
+}
+
+void run_cursor_skip_older(struct cursor *cursor, uint64_t seq)
+{
+    CONTAINER_OF(cursor, struct run_cursor, cursor)->least_seq = seq + 1;
 }
 
 size_t run_cursor_table(const struct cursor *cursor)

@@ -13,6 +13,7 @@ enum { KV_SNAPSHOT_NAME_MAX = 255, KV_SNAPSHOTS_MAX = 1000 };
 struct kv_snapshot_info {
     char name[KV_SNAPSHOT_NAME_MAX + 1];
     struct timespec time;
+    uint64_t id;        /* never used again */
     uint64_t seq;       /* snapshots with no change between them have the same */
     uint64_t own_bytes; /* of blobs that neither the present nor another snapshot has */
     bool is_damaged;    /* fsck found that it has lost something, or may have */
@@ -29,6 +30,9 @@ int kv_snapshot_create(struct kv *kv, struct slice name);
 /* Durable on return, and needs no room; its space comes back with the rest of the garbage. Returns
  * -ENOENT if there is no such snapshot, and -EBUSY if it is open. */
 int kv_snapshot_delete(struct kv *kv, struct slice name);
+
+/* For fsck: durably sets `is_damaged`. */
+int kv_snapshot_mark_damaged(struct kv *kv, struct slice name);
 
 /* Replaces the contents of `infos_out` with a struct kv_snapshot_info for each, from the oldest.
  * `own_bytes` is 0 unless asked for, since that reads the lists of all that snapshots hold. */

@@ -44,9 +44,17 @@ struct table_info {
     /* Found by the writer. */
     uint32_t filter_offset, index_offset, size_bytes;
     uint64_t entries, tombstones;
+    uint64_t old_versions;    /* entries that follow one of the same key */
+    uint64_t kept_tombstones; /* that one of those follows */
     uint64_t min_seq, max_seq;
     struct slice first_key, last_key;
 };
+
+/* Those that may go, once nothing below is left for them to hide. */
+static inline uint64_t table_loose_tombstones(const struct table_info *info)
+{
+    return info->tombstones - info->kept_tombstones;
+}
 
 /* Decoding sets `in->bad` for what no writer makes, and borrows the keys from `in`. */
 void table_info_encode(struct buf *out, const struct table_info *info);
@@ -116,8 +124,12 @@ void table_writer_free(struct table_writer *writer); /* takes NULL */
  * is, or -EINVAL unless it comes strictly after the one before. After -ENOMEM the table is lost. */
 int table_writer_add(struct table_writer *writer, const struct entry *entry);
 
-/* The same for a garbage table. Ranges are not empty, ascend, and do not overlap. */
-int table_writer_add_range(struct table_writer *writer, struct vlog_range range);
+/* The same for a garbage table. Ranges are not empty, ascend, and do not overlap. All of one table
+ * have the same `list`, which becomes their sequence number. */
+int table_writer_add_range(struct table_writer *writer, struct vlog_range range, uint64_t list);
+
+/* True if so many more entries, with so many bytes of keys and values, surely fit. */
+bool table_writer_has_room(const struct table_writer *writer, size_t entries, size_t bytes);
 
 /* About how long the table is so far; 0 if it has no entry. */
 uint64_t table_writer_bytes(const struct table_writer *writer);

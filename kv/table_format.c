@@ -64,6 +64,8 @@ void table_info_encode(struct buf *out, const struct table_info *info)
     buf_put_varint(out, info->size_bytes);
     buf_put_varint(out, info->entries);
     buf_put_varint(out, info->tombstones);
+    buf_put_varint(out, info->old_versions);
+    buf_put_varint(out, info->kept_tombstones);
     buf_put_varint(out, info->min_seq);
     buf_put_varint(out, info->max_seq);
     buf_put_sized(out, info->first_key);
@@ -90,6 +92,8 @@ void table_info_decode(struct reader *in, struct table_info *info_out)
     info_out->size_bytes = (uint32_t)take_at_most(in, TABLE_MAX_BYTES);
     info_out->entries = take_at_most(in, info_out->size_bytes);
     info_out->tombstones = take_at_most(in, info_out->entries);
+    info_out->old_versions = take_at_most(in, info_out->entries);
+    info_out->kept_tombstones = take_at_most(in, info_out->tombstones);
     info_out->min_seq = take_varint(in);
     info_out->max_seq = take_varint(in);
     info_out->first_key = take_bytes(in, take_at_most(in, KV_KEY_MAX));

@@ -25,6 +25,7 @@ struct table_writer {
     struct block_builder data, index;
     struct buf hashes; /* of each distinct key */
     struct table_info info;
+    bool last_is_tombstone;
     uint8_t first_key[KV_KEY_MAX];
 };
 
@@ -148,19 +149,30 @@ int table_writer_add(struct table_writer *writer, const struct entry *entry)
     }
     info->entries++;
     info->tombstones += entry->kind == ENTRY_TOMBSTONE;
+    info->old_versions += !is_new_key;
+    info->kept_tombstones += !is_new_key && writer->last_is_tombstone;
+    writer->last_is_tombstone = entry->kind == ENTRY_TOMBSTONE;
     info->min_seq = min_u64(info->min_seq, entry->seq);
     info->max_seq = max_u64(info->max_seq, entry->seq);
     return ran_out_of_memory(writer) ? -ENOMEM : 0;
 }
 
-int table_writer_add_range(struct table_writer *writer, struct vlog_range range)
+int table_writer_add_range(struct table_writer *writer, struct vlog_range range, uint64_t list)
 {
     uint8_t key[sizeof range.addr], room[VARINT_MAX_BYTES];
     struct buf value = BUF_OVER(room);
     store_be64(key, range.addr);
     buf_put_varint(&value, range.len);
     return table_writer_add(
-        writer, &(struct entry){.key = slice_of(key, sizeof key), .value = buf_slice(&value)});
+        writer,
+        &(struct entry){.key = slice_of(key, sizeof key), .seq = list, .value = buf_slice(&value)});
+}
+
+bool table_writer_has_room(const struct table_writer *writer, size_t entries, size_t bytes)
+{
+    bytes += entries * BLOCK_ENTRY_OVERHEAD;
+    size_t blocks = 2 * bytes / BLOCK_TARGET_BYTES + 4; /* any two in a row exceed the target */
+    return table_writer_bytes(writer) + bytes + blocks * BLOCK_COST_MAX <= writer->limit_bytes;
 }
 
 /* ---- Finishing ---- */

@@ -12,7 +12,8 @@
  * Whoever must wait for a flush or a compaction does that work in their own thread, under the same
  * lock as the job. A job may be held back while it has that lock, so they hurry the scheduler.
  *
- * Locks are taken in this order: flush or compaction, then write or manifest, then view. */
+ * Locks are taken in this order: snapshot, flush or compaction, then write or manifest, then view.
+ */
 #pragma once
 
 #include "kv/batch_codec.h"
@@ -84,6 +85,9 @@ struct kv {
 
     struct sched_job timer_job;
     bool owes_vouch;
+
+    pthread_mutex_t snapshot_lock; /* guards the next, and changes to the manifest's list */
+    struct kv_snapshot *open_snapshots;
 
     pthread_mutex_t flush_lock;
     struct sched_job flush_job;
@@ -207,6 +211,8 @@ struct tree_edit {
     struct buf changes;          /* as struct table_change, each with a reference to its file */
     const struct stage *flushed; /* the frozen stage, if the new tables replace it */
     uint64_t value_delta;        /* to COUNTER_VALUE_BYTES, modulo 2^64 */
+    const struct snapshot_list *snapshots; /* replaces the list, unless NULL */
+    const struct checkpoint *checkpoint;   /* likewise, for a rollback */
     bool has_new_files;
 };
 

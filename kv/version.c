@@ -188,6 +188,14 @@ bool version_may_hold(const struct version *version, size_t first_run, struct sl
     return false;
 }
 
+bool version_table_is_stale(const struct version *version, size_t at)
+{
+    const struct manifest_table *table = version_table(version, at);
+    uint64_t snapshots =
+        snapshots_between(&version->manifest.snapshots, table->info.min_seq, table->info.max_seq);
+    return table->info.old_versions && (!snapshots || snapshots != table->kept_for);
+}
+
 int version_get(const struct version *version, const struct lookup *lookup, struct entry *entry_out,
                 struct buf *value_out)
 {

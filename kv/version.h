@@ -59,6 +59,9 @@ struct run version_overlap(const struct version *version, struct run run, struct
 /* False if the runs from `first_run` on surely hold no entry for the key. */
 bool version_may_hold(const struct version *version, size_t first_run, struct slice key);
 
+/* Whether the table keeps old versions of keys, perhaps for a snapshot that is gone. */
+bool version_table_is_stale(const struct version *version, size_t at);
+
 /* As table_get(), for the newest entry in any table. */
 int version_get(const struct version *version, const struct lookup *lookup, struct entry *entry_out,
                 struct buf *value_out);
@@ -66,6 +69,9 @@ int version_get(const struct version *version, const struct lookup *lookup, stru
 /* Walks the tables, less what is clipped off. The version must outlive the cursor. */
 int run_cursor_new(const struct version *version, struct run run, enum table_access access,
                    struct cursor **cursor_out);
+
+/* Has such a cursor pass over the tables that hold nothing newer than `seq`. */
+void run_cursor_skip_older(struct cursor *cursor, uint64_t seq);
 
 /* The table that such a cursor is in or failed in, or the run's `end` once it is past them all. */
 size_t run_cursor_table(const struct cursor *cursor);

@@ -217,7 +217,7 @@ static void seed_file(enum table_kind kind, unsigned count, size_t key_len)
         struct entry entry = sample_entry(n, key_len, room);
         struct vlog_range range = {MIB + n * KIB, 100};
         REQUIRE(kind == TABLE_KEYS ? !table_writer_add(writer, &entry)
-                                   : !table_writer_add_range(writer, range));
+                                   : !table_writer_add_range(writer, range, 0));
     }
     REQUIRE(!table_writer_finish(writer, &(struct table_info){.number = NUMBER, .run = 1},
                                  &(struct checkpoint){.replay.addr = MIB}, &table));

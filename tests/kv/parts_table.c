@@ -191,7 +191,7 @@ Test(table, garbage_ranges_come_back)
     struct table_writer *writer = new_writer(TABLE_GARBAGE);
     struct buf written = {0}, read = {0};
     struct vlog_range range = {1, 1};
-    while (!table_writer_add_range(writer, range)) {
+    while (!table_writer_add_range(writer, range, 0)) {
         buf_put(&written, &range, sizeof range);
         range = (struct vlog_range){range.addr + range.len + rng_below(&rng, 3),
                                     1 + rng_below(&rng, GIB)};
@@ -199,8 +199,8 @@ Test(table, garbage_ranges_come_back)
     cr_assert_eq(table_read_ranges(finish_writer(writer), &read), 0);
     cr_assert(written.len && slice_equal(buf_slice(&written), buf_slice(&read)));
 
-    cr_assert_eq(table_writer_add_range(writer, (struct vlog_range){10, 10}), 0);
-    cr_assert_eq(table_writer_add_range(writer, (struct vlog_range){15, 10}), 0);
+    cr_assert_eq(table_writer_add_range(writer, (struct vlog_range){10, 10}, 0), 0);
+    cr_assert_eq(table_writer_add_range(writer, (struct vlog_range){15, 10}, 0), 0);
     cr_assert_eq(table_read_ranges(finish_writer(writer), &read), -EIO);
     buf_free(&written);
     buf_free(&read);

@@ -11,6 +11,7 @@
     } while (0)
 
 enum { CHANGES_MAX = 8, BLOB_MAX = 3 * IO_BLOCK, BLOB_LEAD = 5, POINTER_AT = 3 };
+enum { RAISED_COUNTER = KV_COUNTER_HELD - 1 };
 
 struct tree_key tree_key(unsigned number)
 {
@@ -150,7 +151,7 @@ static void map_apply(struct tree_map *map, const struct changes *changes)
         map->values[changes->keys[i]] = changes->values[i];
     map->counters[TREE_BATCH_COUNTER]++;
     map->counters[1] += changes->added;
-    map->counters[KV_COUNTERS - 1] = max_u64(map->counters[KV_COUNTERS - 1], changes->raised);
+    map->counters[RAISED_COUNTER] = max_u64(map->counters[RAISED_COUNTER], changes->raised);
 }
 
 void tree_map_apply_random(struct tree_map *map, uint64_t seed)
@@ -216,7 +217,7 @@ static int commit(struct tree_rig *rig, const struct changes *changes, enum spac
     }
     kv_batch_add_to_counter(&batch, TREE_BATCH_COUNTER, 1);
     kv_batch_add_to_counter(&batch, 1, changes->added);
-    kv_batch_raise_counter(&batch, KV_COUNTERS - 1, changes->raised);
+    kv_batch_raise_counter(&batch, RAISED_COUNTER, changes->raised);
     err = err ?: kv_commit(rig->kv, &batch, class);
     if (!err)
         map_apply(&rig->map, changes);
@@ -290,7 +291,7 @@ void tree_expect_iter(struct tree_rig *rig, const struct tree_map *map, struct k
 
 void tree_expect_all(struct tree_rig *rig)
 {
-    for (unsigned i = 0; i < KV_COUNTERS; i++)
+    for (unsigned i = 0; i < KV_COUNTER_HELD; i++)
         MUST(kv_counter(rig->kv, i) == rig->map.counters[i], "counter %u is wrong", i);
     struct kv_iter *iter;
     MUST(!kv_iter_new(rig->kv, slice_of(NULL, 0), slice_of(NULL, 0), &iter), "no iterator");
