@@ -11,7 +11,7 @@ declare -A groups=(
     [peers]="librocksdb-dev libleveldb-dev libsnappy-dev g++ gnuplot-nox"
     [speed]="python3 bindfs fuse2fs gnuplot-nox git sqlite3 postgresql"
     [fuzz]="clang libclang-rt-dev"
-    [test]="libcriterion-dev fio attr acl rsync sqlite3 git e2fsprogs libcap2-bin strace postgresql"
+    [test]="libcriterion-dev fio attr acl rsync sqlite3 git e2fsprogs libcap2-bin strace postgresql jq"
     [conformance]="acl attr bc iproute2 libcap2-bin perl xfsprogs"
     [lint]="libcriterion-dev clang-format clang-tidy shellcheck mypy flake8 librocksdb-dev libleveldb-dev"
 )
