@@ -163,6 +163,37 @@ Test(fs_threads, reads_beside_overwrites_cuts_and_defrag_see_whole_blocks)
     assert_gives(tree_stats().value_bytes, attr_of(shared[0]).allocated_bytes);
 }
 
+/* ---- The same share counts ---- */
+
+static uint64_t clones[THREADS];
+
+static bool clone_and_cut(struct worker *worker)
+{
+    struct rng *rng = &worker->rng;
+    uint64_t own = clones[worker->number], other = clones[rng_below(rng, THREADS)];
+    uint64_t offset = rng_below(rng, SHARED_BLOCKS) * FS_BLOCK;
+    struct fs_copy copy = {other != own && rng_one_in(rng, 2) ? other : shared[0], offset, own,
+                           offset, 20 * FS_BLOCK};
+    int64_t result = rng_one_in(rng, 4) ? try_truncate(own, offset) : fs_copy_range(rig.fs, &copy);
+    return result >= 0 || FAILED(&worker->why, "a change gave %" PRId64, result);
+}
+
+Test(fs_threads, files_that_race_for_share_counts_free_each_block_once)
+{
+    enum { SIZE = SHARED_BLOCKS * FS_BLOCK };
+    shared[0] = make_file(FS_ROOT, "origin");
+    write_pattern(shared[0], 0, SIZE);
+    for (unsigned i = 0; i < THREADS; i++)
+        clones[i] = make_file(FS_ROOT, numbered(i));
+    run_workers(clone_and_cut, 1000);
+    for (unsigned i = 0; i < THREADS; i++)
+        assert_ok(try_truncate(clones[i], 0));
+    fs_settle(rig.fs);
+    assert_gives(share_keys(rig.fs), 0);
+    assert_gives(tree_stats().value_bytes, SIZE);
+    cr_assert(holds_pattern(shared[0], 0, SIZE));
+}
+
 /* ---- The same names ---- */
 
 static bool keep_listing(void *context, const struct fs_dirent *entry)

@@ -1,5 +1,6 @@
 #include "tests/fsck/faults.h"
 
+#include "fs/claims.h"
 #include "kv/garbage.h"
 #include "tests/fsck/must.h"
 #include "vlog/reclaim.h"
@@ -303,6 +304,90 @@ static void rotten_attribute(struct planter *planter)
     plant_rot(planter, slice_of(value, sizeof value));
 }
 
+/* ---- Clones and chunks ---- */
+
+static struct slice key_of_count(struct planter *planter, const char *path, uint64_t index)
+{
+    return key_of_shares(&planter->key,
+                         share_base(plant_window(planter, path, index).blocks[0].addr));
+}
+
+static void set_count(struct planter *planter, const char *path, uint64_t index, uint64_t others)
+{
+    struct block block = plant_window(planter, path, index).blocks[0];
+    struct shares shares;
+
+    MUST(shares_get(planter->kv, share_base(block.addr), &shares));
+    shares.slots[share_slot(block.addr)] = (struct share){others, block_piece(&block).len};
+    shares_put(&planter->batch, &shares);
+}
+
+static void high_share_count(struct planter *planter)
+{
+    set_count(planter, "/clone", 0, 5);
+}
+
+static void needless_share_count(struct planter *planter)
+{
+    set_count(planter, "/big", 1, 1);
+}
+
+static void lost_share_count(struct planter *planter)
+{
+    kv_batch_delete(&planter->batch, key_of_count(planter, "/clone", 2));
+}
+
+static void damaged_share_count(struct planter *planter)
+{
+    kv_batch_put(&planter->batch, key_of_count(planter, "/clone", 1), JUNK);
+}
+
+static void clone_that_does_not_know(struct planter *planter)
+{
+    struct inode inode = plant_inode(planter, "/clone");
+
+    inode.shared_end = 0;
+    plant_put_inode(planter, &inode);
+}
+
+static void wrong_saving(struct planter *planter)
+{
+    struct inode inode = plant_inode(planter, "/origin");
+
+    inode.saved_bytes = 7;
+    plant_put_inode(planter, &inode);
+}
+
+static void lost_clone_inode(struct planter *planter)
+{
+    kv_batch_delete(&planter->batch, plant_plain_key(planter, "/clone", KEY_INODE));
+}
+
+static void shared_chunk_freed(struct planter *planter)
+{
+    struct block block = plant_window(planter, "/clone", 1).blocks[4];
+
+    kv_batch_drop_range(&planter->batch, block_piece(&block));
+}
+
+static void chunk_of_another_codec(struct planter *planter)
+{
+    struct window window = plant_window(planter, "/clone", 1);
+
+    window.blocks[4].chunk.codec = FS_CODEC_ZSTD;
+    window_put(&planter->batch, plant_ino(planter, "/clone"), 1, &window);
+}
+
+static void rotten_shared_chunk(struct planter *planter)
+{
+    uint8_t bytes[64];
+    struct vlog_read read = {.len = sizeof bytes, .bytes = bytes};
+
+    read.addr = plant_window(planter, "/clone", 0).blocks[4].addr;
+    MUST(vlog_read(kv_log(planter->kv), &read, 1));
+    plant_rot(planter, slice_of(bytes, sizeof bytes));
+}
+
 #define SAFE(fault, ...)                                  \
     {                                                     \
 #fault, fault, FSCK_PREEN, .finding = __VA_ARGS__ \
@@ -337,6 +422,13 @@ const struct fault faults[] = {
     SAFE(block_claimed_twice, "claimed twice", .told = "/big: may be out", .changes = "/big "),
     SAFE(large_value_freed, "large values"),
     SAFE(leaked_blob, "unused but not recorded as dead"),
+    SAFE(high_share_count, "is 5, should be 1"),
+    SAFE(needless_share_count, "is 1, should be 0"),
+    SAFE(lost_share_count, "is 0, should be 1"),
+    SAFE(damaged_share_count, "are damaged", .told = "counting again"),
+    SAFE(clone_that_does_not_know, "is 1, should be 0", .told = "/clone: may be out of date"),
+    SAFE(wrong_saving, "saving by compression is 7"),
+    SAFE(shared_chunk_freed, "claimed twice (4 from offset 81920)", .told = "/origin: may be out"),
 
     LOSSY(short_size, "size is 5000", .told = "/big: may be out of date"),
     LOSSY(inline_data_beside_windows, "size is 5,", .listed = " 100644 1 5 "),
@@ -375,6 +467,12 @@ const struct fault faults[] = {
           .changes = "/big "),
     LOSSY(rotten_attribute, "'user.long' is damaged", .told = "/attrs: has lost extended",
           .changes = "/attrs "),
+    LOSSY(lost_clone_inode, "is missing or damaged", .changes = "/clone ",
+          .listed = "/clone 100600 1 139264 "),
+    LOSSY(chunk_of_another_codec, "damaged (4 from offset 81920)", .told = "/clone: has lost bytes",
+          .changes = "/clone "),
+    LOSSY(rotten_shared_chunk, "damaged (4 from offset 16384)", .told = "/origin: has lost bytes",
+          .changes = "/", .listed = "/clone 100644 1 139264 "),
 };
 
 const size_t fault_count = COUNT_OF(faults);

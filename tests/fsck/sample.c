@@ -75,6 +75,22 @@ static void make_other_nodes(struct fs *fs)
     MUST(fs_setxattr(fs, attrs, slice_of_text("user.long"), slice_of(text, sizeof text), 0, 0));
 }
 
+/* Chunks, and then plain blocks. */
+static void make_clones(struct fs *fs)
+{
+    static uint8_t text[SAMPLE_TEXT_BYTES], noise[2 * FS_BLOCK];
+    uint64_t from = make_file(fs, FS_ROOT, "origin", 0);
+    struct fs_copy copy = {from, 0, make_file(fs, FS_ROOT, "clone", 0), 0,
+                           sizeof text + sizeof noise};
+
+    for (size_t at = 0; at < sizeof text; at += FS_BLOCK)
+        rng_fill(&(struct rng){at}, text + at, 100);
+    MUST(fs_write(fs, from, slice_of(text, sizeof text), 0, 0) - (ssize_t)sizeof text);
+    rng_fill(&(struct rng){1}, noise, sizeof noise);
+    MUST(fs_write(fs, from, slice_of(noise, sizeof noise), sizeof text, 0) - (ssize_t)sizeof noise);
+    MUST(fs_copy_range(fs, &copy) - (ssize_t)copy.len);
+}
+
 static void make_orphans(struct fs *fs)
 {
     struct fs_attr attr = {.size = FS_BLOCK};
@@ -91,13 +107,14 @@ struct simdisk *sample_new(void)
     struct simdisk *disk = simdisk_new(1);
     struct io *io = simdisk_io(disk);
     struct super super = tiny_super(io);
-    struct fs_options options = {.kv = tiny_options(), .cut_windows = 1};
+    struct fs_options options = {.kv = tiny_options(), .codec = FS_CODEC_LZ4, .cut_windows = 1};
     struct fs *fs;
 
     MUST(fs_format(io, &super, 1000, 1000, NULL));
     MUST(fs_open(io, &options, &fs, NULL));
     make_directories(fs);
     make_other_nodes(fs);
+    make_clones(fs);
     MUST(kv_checkpoint(fs_tree(fs)));
     make_orphans(fs);
     MUST(fs_sync(fs));

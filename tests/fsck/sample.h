@@ -6,12 +6,17 @@
 #include "fsck/fsck.h"
 #include "tests/support/simdisk.h"
 
-enum { SAMPLE_BIG_BYTES = 3 * FS_WINDOW + 100, SAMPLE_MANY = 80 };
+enum {
+    SAMPLE_BIG_BYTES = 3 * FS_WINDOW + 100,
+    SAMPLE_TEXT_BYTES = 2 * FS_WINDOW,
+    SAMPLE_MANY = 80
+};
 
 /* As a crash left it, with a file that was unlinked while open, and a cut pending on /cut:
  *
  *     /big /small /twin /cut /link /device /attrs   /a/hard (the same as /twin)   /a/b/deep
  *     /young/old (a directory older than its parent)   /many/0 and so on
+ *     /origin (two compressed windows, and one that is not)   /clone (which shares all of it)
  */
 struct simdisk *sample_new(void);
 

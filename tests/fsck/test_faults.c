@@ -75,7 +75,7 @@ Test(faults, a_store_with_every_type_of_record_is_clean_in_every_mode)
         cr_assert_str_empty(verdict.lines, "%s", verdict.lines);
         cr_assert(!verdict.err && !verdict.result.problems);
         cr_assert_eq(verdict.result.directories, 6);
-        cr_assert_eq(verdict.result.inodes, 15 + SAMPLE_MANY);
+        cr_assert_eq(verdict.result.inodes, 17 + SAMPLE_MANY);
     }
 }
 

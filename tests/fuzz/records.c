@@ -73,6 +73,21 @@ static void check_window(const struct entry *put, const void *expected)
     for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++) {
         const struct block *a = &window->blocks[i], *b = &again.blocks[i];
         REQUIRE(a->addr == b->addr && a->len == b->len && a->checksum == b->checksum);
+        REQUIRE(memcmp(&a->chunk, &b->chunk, sizeof a->chunk) == 0);
+        REQUIRE(block_piece(a).len <= piece_blocks(a) * FS_BLOCK);
+    }
+}
+
+static void check_shares(const struct entry *put, const void *expected)
+{
+    const struct shares *shares = expected;
+    struct shares again;
+
+    REQUIRE(put->value.len <= SHARES_ENCODED_MAX &&
+            shares_decode(shares->base, put->value, &again));
+    for (unsigned i = 0; i < SHARE_SLOTS; i++) {
+        const struct share *a = &shares->slots[i], *b = &again.slots[i];
+        REQUIRE(a->others == b->others && a->len == b->len);
     }
 }
 
@@ -84,6 +99,7 @@ static void feed_pair(struct slice input)
     struct key_parts parts;
     struct dentry entry;
     struct window window;
+    struct shares shares;
 
     if (!key_decode(key, &parts))
         return;
@@ -95,6 +111,9 @@ static void feed_pair(struct slice input)
     } else if (parts.type == KEY_WINDOW && window_decode(value, &window)) {
         window_put(&batch, parts.ino, parts.number, &window);
         check_puts(&batch, &window, check_window);
+    } else if (parts.type == KEY_SHARE && shares_decode(parts.number, value, &shares)) {
+        shares_put(&batch, &shares);
+        check_puts(&batch, &shares, check_shares);
     } else if ((parts.type == KEY_NAME || parts.type == KEY_SLOT) &&
                dentry_decode(&parts, value, &entry)) {
         dentry_put(&batch, parts.ino, &entry);

@@ -4,7 +4,7 @@
 #include <errno.h>
 #include <stdio.h>
 
-#include "fs/format.h"
+#include "fs/internal.h"
 #include "kv/collect.h"
 #include "kv/manifest.h"
 #include "tests/fuzz/fuzz.h"
@@ -95,6 +95,19 @@ static void make_flushed_part(struct fs *fs)
     REQUIRE(!kv_checkpoint(fs_tree(fs)));
 }
 
+/* The clone gets a plain block, and chunks of both codecs. */
+static void make_shared_part(struct fs *fs)
+{
+    uint64_t origin = make(fs, FS_ROOT, "origin", S_IFREG);
+    struct fs_copy copy = {origin, 0, make(fs, FS_ROOT, "clone", S_IFREG), 0, 3 * FS_WINDOW};
+
+    for (enum fs_codec codec = FS_CODECS; codec-- > FS_CODEC_NONE;) {
+        fs->options.codec = codec;
+        fill(fs, origin, codec * FS_WINDOW, codec ? 2 * FS_BLOCK + 100 : FS_BLOCK);
+    }
+    REQUIRE(fs_copy_range(fs, &copy) > 2 * FS_WINDOW);
+}
+
 static void make_tail(struct fs *fs)
 {
     uint64_t cut = make(fs, FS_ROOT, "cut", S_IFREG);
@@ -133,6 +146,7 @@ static void make_sample(struct sample *made)
     made->super = tiny_super(io);
     REQUIRE(!fs_format(io, &made->super, 0, 0, NULL) && !fs_open(io, &options, &fs, NULL));
     make_packed_part(fs);
+    make_shared_part(fs);
     make_flushed_part(fs);
     make_tail(fs);
 
