@@ -10,7 +10,6 @@
 
 enum {
     ACTIVE_SHARE = 32, /* of the stage */
-    ACTIVE_MIN_BYTES = 2 * KIB,
     ACTIVE_OVERRUN = 4, /* that its hash index is sized for */
 };
 
@@ -28,7 +27,7 @@ static const struct policy policies[] = {
 
 static uint64_t active_limit_bytes(const struct kv *kv)
 {
-    return max_u64(kv->options.memtable_bytes / ACTIVE_SHARE, ACTIVE_MIN_BYTES);
+    return kv->options.memtable_bytes / ACTIVE_SHARE + 1;
 }
 
 /* A merge may need as much memory again as the stage has, so it borrows the frozen stage's. */

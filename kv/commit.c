@@ -6,14 +6,8 @@
 
 #include "kv/tree.h"
 
-enum {
-    /* Merging in memory lets a stage take in more than it holds, and replay must do it all again.
-     */
-    INTAKE_PER_STAGE = 4,
-    /* A shorter value costs less in a table than a pointer and the record of its dead neighbours.
-     */
-    INDEXED_MIN_BYTES = 64,
-};
+/* Merging in memory lets a stage take in more than it holds, and replay must do it all again. */
+enum { INTAKE_PER_STAGE = 4 };
 
 /* ---- Stages ---- */
 
@@ -129,8 +123,8 @@ static void apply(struct kv *kv, struct slice batch, vlog_addr batch_addr)
             kv->counters[op.counter] = max_u64(kv->counters[op.counter], op.amount);
             break;
         default:
-            if (batch_addr && op.entry.value.len >= INDEXED_MIN_BYTES)
-                op.entry.pointer.addr = batch_addr + (size_t)(op.entry.value.data - batch.data);
+            if (batch_addr)
+                entry_note_address(&op.entry, batch, batch_addr);
             memtable_add(stage->memtable, &op.entry);
         }
     }

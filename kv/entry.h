@@ -27,6 +27,17 @@ struct entry {
     struct value_pointer pointer;
 };
 
+/* For an entry that borrows `bytes`, which lie in the log at `addr`: lets a flush point at its
+ * value there. A short value costs less in a table than a pointer and the record of its dead
+ * neighbours. */
+static inline void entry_note_address(struct entry *entry, struct slice bytes, vlog_addr addr)
+{
+    enum { WORTH_A_POINTER_BYTES = 64 };
+
+    if (entry->value.len >= WORTH_A_POINTER_BYTES)
+        entry->pointer.addr = addr + (size_t)(entry->value.data - bytes.data);
+}
+
 static inline int entry_compare(const struct entry *a, const struct entry *b)
 {
     return slice_compare(a->key, b->key) ?: (a->seq < b->seq) - (a->seq > b->seq);

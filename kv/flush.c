@@ -128,13 +128,16 @@ static void forget_hot(struct stage *stage)
 /* If any of this fails, the flush writes those keys like all others. */
 static void relog_hot(struct kv *kv, struct stage *stage)
 {
-    uint64_t most_bytes =
-        min_u64(kv->options.memtable_bytes, kv->options.log_span_bytes) / STAGE_PER_HOT;
-    if (hot_choose(&stage->store, most_bytes, &stage->hot) || !stage->hot)
-        return;
-    uint64_t *tag = &stage->checkpoint.counters[COUNTER_HOT_TAG], logged_bytes = 0;
-    if (tree_new_number(kv, tag) || hot_log(kv->log, stage->hot, *tag, &logged_bytes))
-        forget_hot(stage);
+    const struct kv_options *options = &kv->options;
+    struct hot_request request = {
+        .store = &stage->store,
+        .most_bytes = min_u64(options->memtable_bytes, options->log_span_bytes) / STAGE_PER_HOT,
+        .log = kv->log,
+        .notes_addresses = options->triad_log == KV_ON};
+    uint64_t logged_bytes = 0;
+    int err = tree_new_number(kv, &request.tag) ?: hot_keep(&request, &stage->hot, &logged_bytes);
+    if (!err && stage->hot)
+        stage->checkpoint.counters[COUNTER_HOT_TAG] = request.tag;
     if (!logged_bytes)
         return;
     kv->stats.relogged_bytes += logged_bytes;

@@ -26,8 +26,6 @@ static unsigned pass_key(struct cursor *cursor, struct entry *newest_out)
 
     if (newest_out->kind != ENTRY_INLINE || newest_out->value.len > VALUE_MAX_BYTES)
         return 0;
-    newest_out->absorbed = 0;
-    newest_out->pointer.addr = 0; /* that copy dies with the flush */
     return (unsigned)min_u64(versions, HEAT_MAX);
 }
 
@@ -51,78 +49,96 @@ static struct threshold find_threshold(struct cursor *cursor, uint64_t most_byte
     return threshold;
 }
 
-static int copy_hot(struct cursor *cursor, struct threshold threshold, struct flat *hot)
+static bool is_hot(struct threshold *threshold, unsigned heat, const struct entry *entry)
 {
+    if (heat != threshold->heat || flat_entry_bytes(entry) > threshold->room_bytes)
+        return heat > threshold->heat;
+    threshold->room_bytes -= flat_entry_bytes(entry);
+    return true;
+}
+
+/* ---- Logging ---- */
+
+struct keeper {
+    const struct hot_request *request;
+    struct block_builder block;
+    struct buf record;
+    uint64_t logged_bytes;
+    struct flat *hot;
+};
+
+/* What stays in memory is read back from the record, which tells where each value lies. */
+static int copy_logged(struct keeper *keeper, size_t block_at, vlog_addr record_addr)
+{
+    const struct buf *record = &keeper->record;
+    struct block_reader reader = {0};
+    int found = block_continue(&reader, slice_of(record->data + block_at, record->len - block_at));
+    for (; found > 0; found = block_next(&reader)) {
+        struct entry entry = reader.entry;
+        if (keeper->request->notes_addresses)
+            entry_note_address(&entry, buf_slice(record), record_addr);
+        int err = flat_add(keeper->hot, &entry);
+        if (err)
+            return err;
+    }
+    return found;
+}
+
+static int log_record(struct keeper *keeper, bool is_last)
+{
+    struct buf *record = &keeper->record;
+    buf_clear(record);
+    buf_put_u8(record, RECORD_MARK);
+    buf_put_varint(record, keeper->request->tag);
+    buf_put_u8(record, is_last);
+    size_t block_at = record->len;
+    block_builder_finish(&keeper->block, record);
+
+    struct vlog_entry entry = {.batch = buf_slice(record)};
+    int err = record->failed ? -ENOMEM : vlog_append(keeper->request->log, &entry, SPACE_WRITE);
+    if (err)
+        return err;
+    keeper->logged_bytes += record->len;
+    return copy_logged(keeper, block_at, entry.batch_addr);
+}
+
+static int log_hot(struct keeper *keeper, struct cursor *cursor)
+{
+    struct threshold threshold = find_threshold(cursor, keeper->request->most_bytes);
     bool has_left_one = false;
     int err = 0;
     for (cursor_seek(cursor, slice_of(NULL, 0)); !err && cursor->valid;) {
         struct entry newest;
         unsigned heat = pass_key(cursor, &newest);
-        bool is_hot = heat > threshold.heat;
-        if (heat == threshold.heat && flat_entry_bytes(&newest) <= threshold.room_bytes) {
-            threshold.room_bytes -= flat_entry_bytes(&newest);
-            is_hot = true;
+        if (has_left_one && is_hot(&threshold, heat, &newest)) {
+            if (block_builder_bytes(&keeper->block) >= RECORD_TARGET_BYTES)
+                err = log_record(keeper, false);
+            block_builder_add(&keeper->block, &newest);
         }
-        if (is_hot && has_left_one)
-            err = flat_add(hot, &newest);
         has_left_one |= newest.kind != ENTRY_TOMBSTONE;
     }
-    return err ?: flat_finish(hot);
+    return err || !keeper->block.count ? err : log_record(keeper, true);
 }
 
-int hot_choose(const struct memstore *store, uint64_t most_bytes, struct flat **hot_out)
+int hot_keep(const struct hot_request *request, struct flat **hot_out, uint64_t *logged_bytes)
 {
+    struct keeper keeper = {.request = request, .block.restart_interval = UINT16_MAX};
     struct cursor *cursor = NULL;
-    struct flat *hot = NULL;
-    int err = memstore_cursor_new(store, &cursor)
-                  ?: flat_new(most_bytes, FLAT_ALL_VERSIONS, &hot)
-                  ?: copy_hot(cursor, find_threshold(cursor, most_bytes), hot);
+    int err = memstore_cursor_new(request->store, &cursor)
+                  ?: flat_new(request->most_bytes, FLAT_ALL_VERSIONS, &keeper.hot)
+                  ?: log_hot(&keeper, cursor) ?: flat_finish(keeper.hot);
     cursor_free(cursor);
-    if (err || !flat_bytes(hot)) {
-        flat_unref(hot);
-        hot = NULL;
-    }
-    *hot_out = hot;
+    block_builder_free(&keeper.block);
+    buf_free(&keeper.record);
+
+    *logged_bytes += keeper.logged_bytes;
+    *hot_out = err || !keeper.logged_bytes ? NULL : keeper.hot;
+    if (!*hot_out)
+        flat_unref(keeper.hot);
     return err;
 }
 
-/* ---- Records ---- */
-
-/* Takes entries from the cursor until the record is long enough. */
-static int encode_record(struct cursor *cursor, uint64_t tag, struct buf *record)
-{
-    struct block_builder block = {.restart_interval = UINT16_MAX};
-    do
-        block_builder_add(&block, &cursor->entry);
-    while (cursor_next(cursor) && block_builder_bytes(&block) < RECORD_TARGET_BYTES);
-
-    buf_clear(record);
-    buf_put_u8(record, RECORD_MARK);
-    buf_put_varint(record, tag);
-    buf_put_u8(record, !cursor->valid);
-    block_builder_finish(&block, record);
-    block_builder_free(&block);
-    return record->failed ? -ENOMEM : 0;
-}
-
-int hot_log(struct vlog *log, const struct flat *hot, uint64_t tag, uint64_t *logged_bytes)
-{
-    struct cursor *cursor;
-    int err = flat_cursor_new(hot, &cursor);
-    if (err)
-        return err;
-
-    struct buf record = {0};
-    for (cursor_seek(cursor, slice_of(NULL, 0)); !err && cursor->valid;) {
-        err = encode_record(cursor, tag, &record);
-        if (!err)
-            err = vlog_append(log, &(struct vlog_entry){.batch = buf_slice(&record)}, SPACE_WRITE);
-        *logged_bytes += err ? 0 : record.len;
-    }
-    buf_free(&record);
-    cursor_free(cursor);
-    return err;
-}
+/* ---- Replaying ---- */
 
 bool hot_is_record(struct slice bytes)
 {

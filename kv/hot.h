@@ -11,14 +11,19 @@
 #include "kv/manifest.h"
 #include "kv/memstore.h"
 
-/* Copies the newest entries of the keys that changed most often, and more than once, up to about
- * `most_bytes` of memory. Gives NULL if there are none. All are inline, so they take no accounting.
- * It never takes every key: fsck finds a lost checkpoint in the header of a table of keys. */
-int hot_choose(const struct memstore *store, uint64_t most_bytes, struct flat **hot_out);
+struct hot_request {
+    const struct memstore *store;
+    uint64_t most_bytes; /* of memory */
+    struct vlog *log;
+    uint64_t tag;
+    bool notes_addresses; /* so that a later flush can point at the values in the records */
+};
 
-/* Appends the records, and adds their length to `*logged_bytes`. It does not draw on the reserve.
- */
-int hot_log(struct vlog *log, const struct flat *hot, uint64_t tag, uint64_t *logged_bytes);
+/* Logs and copies the newest entries of the keys that changed most often, and more than once. Gives
+ * NULL if there are none. All are inline, so they take no accounting. It never takes every key,
+ * since fsck finds a lost checkpoint in the header of a table, and never draws on the reserve.
+ * Adds the length of the records to `*logged_bytes`, even if it then fails. */
+int hot_keep(const struct hot_request *request, struct flat **hot_out, uint64_t *logged_bytes);
 
 /* ---- Replaying ---- */
 

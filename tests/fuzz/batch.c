@@ -1,6 +1,9 @@
 /* A batch, and the sample store with it at the end of its log. So any key of the filesystem or the
  * ledger can get any value, any range can be dropped, and any counter changed. */
+#include <errno.h>
+
 #include "kv/batch_codec.h"
+#include "kv/hot.h"
 #include "tests/fuzz/exercise.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/fuzz/sample.h"
@@ -85,5 +88,45 @@ static void seed_batches(void)
     seed_batch(&batch);
 }
 
-const struct decoder decoders[] = {{feed_batch, seed_batches}};
+/* ---- Hot records ---- */
+
+enum { HOT_TAG = 7 };
+
+static int keep_hot_entry(void *flat, const struct entry *entry)
+{
+    REQUIRE(entry->kind == ENTRY_INLINE && entry->seq <= LATE_SEQ);
+    return flat_add(flat, entry);
+}
+
+static void feed_hot_record(struct slice input)
+{
+    struct checkpoint from = {.last_seq = LATE_SEQ, .counters[COUNTER_HOT_TAG] = HOT_TAG};
+    struct flat *flat;
+
+    REQUIRE(!flat_new(KIB, FLAT_ALL_VERSIONS, &flat));
+    struct hot_reader reader = hot_reader_of(&from, keep_hot_entry, flat);
+    if (!hot_read(&reader, input) && reader.awaited_tag && flat_bytes(flat))
+        REQUIRE(hot_read(&reader, input) == -EUCLEAN); /* its keys would be out of order */
+    flat_unref(flat);
+}
+
+static void seed_hot_record(struct slice key, struct slice value)
+{
+    struct block_builder block = {.restart_interval = 1};
+    struct buf record = {0};
+
+    buf_put(&record, (uint8_t[]){0, HOT_TAG, value.len % 2}, 3);
+    block_builder_add(&block, &(struct entry){.key = key, .seq = 1, .value = value});
+    block_builder_finish(&block, &record);
+    seed_add(buf_slice(&record));
+    block_builder_free(&block);
+    buf_free(&record);
+}
+
+static void seed_hot_records(void)
+{
+    sample_walk(seed_hot_record);
+}
+
+const struct decoder decoders[] = {{feed_batch, seed_batches}, {feed_hot_record, seed_hot_records}};
 const size_t decoder_count = COUNT_OF(decoders);

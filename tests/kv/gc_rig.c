@@ -20,6 +20,7 @@ void gc_rig_start(struct gc_rig *rig)
     cr_assert_eq(kv_format(io, &super, NULL), 0);
     io_free(io);
     rig->options = tiny_options();
+    tiny_choose_switches(&rig->options, test_setting("SEED", 1));
     gc_rig_open(rig);
 }
 

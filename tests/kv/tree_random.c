@@ -38,12 +38,29 @@ static void check_an_old_iterator(struct tree_rig *rig, struct rng *rng)
     kv_iter_free(iter);
 }
 
+static struct tree_rig *new_rig(uint64_t seed)
+{
+    struct tree_rig *rig = tree_rig_new(seed);
+    tiny_choose_switches(&rig->options, seed);
+    tree_rig_reopen(rig);
+    return rig;
+}
+
+/* Each open has other switches, and every other one has them all on. */
+static void switch_and_reopen(struct tree_rig *rig, uint64_t opens, uint64_t seed)
+{
+    tiny_choose_switches(&rig->options, opens % 2 ? seed + opens / 2 + 1 : TINY_ALL_ON);
+    tree_rig_reopen(rig);
+}
+
 static void work_at_random(uint64_t seed, uint64_t memtable_bytes, unsigned rounds)
 {
     struct rng rng = {seed};
     struct tree_rig *rig = tree_rig_new(seed);
+    uint64_t opens = 0;
+    bool used_every_technique = false;
     rig->options.memtable_bytes = memtable_bytes;
-    tree_rig_reopen(rig);
+    switch_and_reopen(rig, opens++, seed);
     for (unsigned round = 0; round < rounds; round++) {
         commit_random(rig, rng_next(&rng));
         run_some_jobs(rig, &rng);
@@ -51,11 +68,13 @@ static void work_at_random(uint64_t seed, uint64_t memtable_bytes, unsigned roun
             cr_assert_fail("a get fails");
         if (rng_one_in(&rng, 100))
             check_an_old_iterator(rig, &rng);
+        used_every_technique = used_every_technique || tiny_used_every_technique(rig->kv);
         if (rng_one_in(&rng, 400))
-            tree_rig_reopen(rig);
+            switch_and_reopen(rig, opens++, seed);
         if (rng_one_in(&rng, 1500))
             cr_assert_eq(kv_compact(rig->kv), 0);
     }
+    cr_assert(used_every_technique);
     tree_expect_all(rig);
     tree_expect_exact_accounts(rig);
 
@@ -108,6 +127,7 @@ static void check_crash_image(void *context)
     if (!rng_one_in(&history->rng, history->odds))
         return;
     struct tree_rig *rig = tree_rig_on(simdisk_crash(history->rig->disk, rng_next(&history->rng)));
+    tiny_choose_switches(&rig->options, rng_next(&history->rng));
     rig->options.read_only = rng_one_in(&history->rng, 4);
     int err = tree_rig_open(rig);
     if (err)
@@ -139,6 +159,8 @@ static void carry_on_from(struct history *history, struct simdisk *disk)
     simdisk_on_change(history->rig->disk, NULL, NULL);
     tree_rig_free(history->rig);
     history->rig = tree_rig_on(disk);
+    uint64_t switches = rng_one_in(&history->rng, 2) ? TINY_ALL_ON : rng_next(&history->rng);
+    tiny_choose_switches(&history->rig->options, switches);
     simdisk_on_change(disk, check_crash_image, history);
     unsigned odds = history->odds;
     history->odds = 2;
@@ -153,17 +175,20 @@ Test(tree_random, a_crash_leaves_a_prefix_with_all_that_was_synced)
     for (uint64_t run = 0; run < test_setting("SCALE", 1); run++) {
         uint64_t seed = test_setting("SEED", 1) + run;
         struct history history = {
-            .seed = seed << 32, .rig = tree_rig_new(seed), .rng = {seed}, .odds = 8};
+            .seed = seed << 32, .rig = new_rig(seed), .rng = {seed}, .odds = 8};
         simdisk_on_change(history.rig->disk, check_crash_image, &history);
+        bool used_every_technique = false;
         for (unsigned round = 1; round <= 400; round++) {
             if (extend(&history))
                 cr_assert_fail("a commit or a sync fails");
+            used_every_technique |= tiny_used_every_technique(history.rig->kv);
             if (round % 80 == 0)
                 carry_on_from(&history, simdisk_crash(history.rig->disk, round));
             else if (round % 80 == 40)
                 carry_on_from(&history, simdisk_clone(history.rig->disk));
         }
         cr_assert_gt(history.images, 50);
+        cr_assert(used_every_technique);
         simdisk_on_change(history.rig->disk, NULL, NULL);
         tree_rig_free(history.rig);
     }
@@ -184,7 +209,7 @@ static void keep_a_clone(void *context)
 
 Test(tree_random, a_kill_within_a_flush_then_a_power_cut_loses_nothing)
 {
-    struct history history = {.seed = 7, .rig = tree_rig_new(7), .rng = {7}, .odds = 1};
+    struct history history = {.seed = 7, .rig = new_rig(TINY_ALL_ON), .rng = {7}, .odds = 1};
     struct kill_points points = {.history = &history};
     while (history.begun < 30)
         cr_assert_eq(extend(&history), 0);
@@ -226,6 +251,7 @@ static bool survives_failure(const struct history *start, int kind, uint64_t nth
     struct history history = *start;
     struct tree_rig *rig = history.rig = tree_rig_on(simdisk_clone(start->rig->disk));
     rig->map = start->rig->map;
+    rig->options = start->rig->options;
     uint64_t before = calls_made(rig->disk, kind);
     fail_call(rig->disk, kind, nth);
     if (!tree_rig_open(rig)) {
@@ -253,7 +279,7 @@ static bool survives_failure(const struct history *start, int kind, uint64_t nth
 Test(tree_random, any_one_failed_call_leaves_a_prefix_and_exact_accounts)
 {
     uint64_t seed = test_setting("SEED", 1);
-    struct history history = {.seed = seed << 32, .rig = tree_rig_new(seed), .rng = {seed}};
+    struct history history = {.seed = seed << 32, .rig = new_rig(seed), .rng = {seed}};
     while (history.begun < 25)
         cr_assert_eq(extend(&history), 0);
     cr_assert_eq(kv_sync(history.rig->kv), 0);

@@ -119,6 +119,7 @@ Test(tree_threads, readers_see_whole_and_recent_batches, .timeout = 300)
     cr_assert_eq(sched_new(io, true, &sched), 0);
     struct super super = tiny_super(io);
     struct kv_options options = tiny_options();
+    tiny_choose_switches(&options, test_setting("SEED", 1));
     struct shared shared = {.writers_left = WRITERS};
     cr_assert_eq(kv_format(io, &super, NULL), 0);
     cr_assert_eq(kv_open(io, sched, &options, &shared.kv, NULL), 0);

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "kv/kv.h"
+#include "tests/support/rng.h"
 
 static inline struct super tiny_super(struct io *io)
 {
@@ -22,4 +23,27 @@ static inline struct kv_options tiny_options(void)
                                .log_span_bytes = 512 * KIB,
                                .level1_bytes = 32 * KIB,
                                .level0_runs = 2};
+}
+
+enum { TINY_ALL_ON = 1, TINY_ALL_OFF = 2 };
+
+/* Sets the switch of each technique. The two seeds above, which runs begin with, set all alike. */
+static inline void tiny_choose_switches(struct kv_options *options, uint64_t seed)
+{
+    struct rng rng = {seed};
+    uint64_t on = seed == TINY_ALL_ON ? UINT64_MAX : seed == TINY_ALL_OFF ? 0 : rng_next(&rng);
+    options->accordion = KV_ACCORDION_OFF + (on & 3);
+    options->triad_mem = on & 4 ? KV_ON : KV_OFF;
+    options->triad_log = on & 8 ? KV_ON : KV_OFF;
+    options->triad_disk = on & 16 ? KV_ON : KV_OFF;
+    options->scan_prefetch = on & 32 ? KV_ON : KV_OFF;
+    options->no_silk = !(on & 64);
+}
+
+/* Whether Accordion, TRIAD-MEM and TRIAD-LOG have all been at work since the open. */
+static inline bool tiny_used_every_technique(struct kv *kv)
+{
+    struct kv_stats stats;
+    kv_stats(kv, &stats);
+    return stats.memory_merges && stats.relogged_bytes && stats.indexed_bytes;
 }
