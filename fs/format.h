@@ -161,6 +161,9 @@ struct window {
 void window_put(struct kv_batch *batch, uint64_t ino, uint64_t index, const struct window *window);
 bool window_decode(struct slice value, struct window *window_out);
 
+/* Whether a value of one of an inode's keys decodes. A window goes to `window_out`. */
+bool value_decode(const struct key_parts *key, struct slice value, struct window *window_out);
+
 /* How many windows, or blocks, `size` bytes reach into. */
 static inline uint64_t windows_in(uint64_t size)
 {

@@ -50,6 +50,9 @@ struct fs {
 struct fs *fs_alloc(struct io *io, const struct fs_options *options);
 void fs_free(struct fs *fs); /* takes NULL */
 
+/* As fs_snapshot_open(), for a caller that has only the tree. The result has no scheduler. */
+int snapshot_view_open(struct io *io, struct kv *kv, struct slice name, struct fs **view_out);
+
 /* An inode with the bytes that it was decoded from, into which its `data` points. */
 struct loaded_inode {
     struct inode inode;

@@ -1,5 +1,6 @@
 /* Verifying a mounted store: first the tree's files, then every key and every block, read from the
- * host. Each step walks a fresh iterator, whose pin keeps the blocks that it sees from GC. */
+ * host, and last what only snapshots have. Each step walks a fresh iterator, whose pin keeps the
+ * blocks that it sees from GC. */
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -106,19 +107,11 @@ static int verify_blocks(struct step *step)
 /* Decodes a value, and queues the blocks that it points at. */
 static bool take_value(struct step *step, const struct key_parts *key, struct slice value)
 {
-    struct inode inode;
-    struct dentry entry;
     struct window window;
 
-    if (key->type == KEY_INODE)
-        return inode_decode(key->ino, value, &inode);
-    if (key->type == KEY_NAME || key->type == KEY_SLOT)
-        return dentry_decode(key, value, &entry);
-    if (key->type != KEY_WINDOW)
-        return true;
-    if (!window_decode(value, &window))
+    if (!value_decode(key, value, &window))
         return false;
-    for (unsigned i = 0; i < FS_WINDOW_BLOCKS; i++) {
+    for (unsigned i = 0; key->type == KEY_WINDOW && i < FS_WINDOW_BLOCKS; i++) {
         if (!block_starts_piece(&window.blocks[i]))
             continue;
         step->blocks[step->count++] = (struct scrubbed_block){
@@ -153,7 +146,7 @@ static int take_keys(struct step *step, struct kv_iter *iter)
         if (err || !take_value(step, &parts, value))
             name_file(step, parts.ino, ": its metadata is damaged");
     }
-    scrub->finished = !more;
+    scrub->present_done = !more;
     return more;
 }
 
@@ -173,7 +166,7 @@ static int pass_damaged_keys(struct step *step)
 
     step->scrub->ino = end;
     step->scrub->window = 0;
-    step->scrub->finished = end == FS_INO_END;
+    step->scrub->present_done = end == FS_INO_END;
     if (first == FS_ROOT)
         name_unreadable(step, slice_of_text("/"));
     return path_search(step->fs, first, end, name_unreadable, step);
@@ -199,10 +192,38 @@ static int scrub_files(struct step *step)
     return walk_err == -EIO ? pass_damaged_keys(step) : walk_err;
 }
 
+static int note_in_snapshot(void *step, const struct kv_snapshot_info *snapshot, const char *line)
+{
+    (void)snapshot;
+    add_line(step, "", line);
+    return 0;
+}
+
+static int scrub_snapshots(struct step *step)
+{
+    struct snapshot_check check = {step->fs->io, step->fs->kv, true, note_in_snapshot, step};
+    struct snapshot_cursor *cursor = &step->scrub->snapshots;
+    uint64_t bytes_before = cursor->checked_bytes;
+
+    int err = snapshot_check_step(&check, cursor);
+    if (err == -EIO) {
+        add_line(step, "", "some of the snapshots' metadata cannot be read");
+        cursor->ino = keys_pass_damage(step->fs, max_u64(cursor->ino, FS_ROOT), KEY_INODE);
+        cursor->window = 0;
+        cursor->finished = cursor->ino == FS_INO_END;
+        err = 0;
+    }
+    step->scrub->checked_bytes += cursor->checked_bytes - bytes_before;
+    step->scrub->finished = cursor->finished;
+    return err;
+}
+
 static int run_step(void *context)
 {
     struct step *step = context;
 
+    if (step->scrub->present_done)
+        return scrub_snapshots(step);
     return step->scrub->tree_done ? scrub_files(step) : scrub_tree(step);
 }
 
@@ -211,7 +232,7 @@ static uint64_t stored_bytes(struct fs *fs)
     struct kv_stats stats;
 
     kv_stats(fs->kv, &stats);
-    uint64_t bytes = stats.value_bytes;
+    uint64_t bytes = stats.value_bytes + stats.held_bytes;
     for (size_t i = 0; i < KV_LEVELS; i++)
         bytes += stats.levels[i].bytes;
     return bytes;

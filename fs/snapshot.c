@@ -18,23 +18,35 @@ static int explain(struct why *why, int err, const char *verb, struct slice name
     case 0:
         return 0;
     case -ENAMETOOLONG:
-        return why_set(why, err, "a snapshot's name is at most %d bytes long",
+        return why_set(why, err, "a snapshot's name is at most %d bytes long; choose a shorter one",
                        KV_SNAPSHOT_NAME_MAX);
     case -EINVAL:
-        return why_set(why, err,
-                       "'%s' cannot name a snapshot: a name is not empty, '.' or '..', and has no "
-                       "slash or control character",
-                       text);
+        return why_set(
+            why, err,
+            "'%s' cannot name a snapshot; choose a name that is not empty, '.' or '..', and has no "
+            "slash or control character",
+            text);
     case -EEXIST:
-        return why_set(why, err, "there is already a snapshot named '%s'", text);
+        return why_set(why, err, "there is already a snapshot named '%s'; choose another name",
+                       text);
     case -ENOENT:
-        return why_set(why, err, "there is no snapshot named '%s'", text);
+        return why_set(why, err, "there is no snapshot named '%s'; see shalefs snapshot list",
+                       text);
     case -EBUSY:
         return why_set(why, err, "snapshot '%s' is in use; unmount it first", text);
     case -EMLINK:
         return why_set(why, err, "the store has as many snapshots as it can hold; delete one");
+    case -ENOSPC:
+        return why_set(why, err, "no room to %s snapshot '%s'; delete files or snapshots", verb,
+                       text);
+    case -EROFS:
+        return why_set(
+            why, err,
+            "cannot %s snapshot '%s' on a read-only filesystem; mount the store for writing", verb,
+            text);
     default:
-        return why_set(why, err, "cannot %s snapshot '%s': %s", verb, text, strerror(-err));
+        return why_set(why, err, "cannot %s snapshot '%s': %s; see the daemon's messages", verb,
+                       text, strerror(-err));
     }
 }
 
@@ -59,25 +71,43 @@ int fs_snapshot_list(struct fs *fs, struct buf *infos_out)
     return kv_snapshot_list(fs->kv, true, infos_out);
 }
 
-int fs_snapshot_open(struct fs *fs, struct slice name, struct fs **snapshot_out, struct why *why)
+int snapshot_view_open(struct io *io, struct kv *kv, struct slice name, struct fs **view_out)
 {
-    struct fs_options options = {.kv.read_only = true};
-    struct fs *view = fs_alloc(fs->io, &options);
-    int err = view ? kv_snapshot_open(fs->kv, name, &view->snapshot) : -ENOMEM;
+    struct fs *view = fs_alloc(io, &(struct fs_options){.kv.read_only = true});
+    int err = view ? kv_snapshot_open(kv, name, &view->snapshot) : -ENOMEM;
 
     if (err) {
         fs_free(view);
-        return explain(why, err, "open", name);
+        return err;
     }
-    view->kv = fs->kv;
-    view->sched = fs->sched;
+    view->kv = kv;
     view->seq = kv_snapshot_seq(view->snapshot);
-    bulk_init(&view->bulk, fs->io, fs->kv);
-    *snapshot_out = view;
+    view->last_ino = kv_snapshot_counter(view->snapshot, FS_COUNTER_LAST_INO);
+    bulk_init(&view->bulk, io, kv);
+    *view_out = view;
     return 0;
+}
+
+int fs_snapshot_open(struct fs *fs, struct slice name, struct fs **snapshot_out, struct why *why)
+{
+    int err = snapshot_view_open(fs->io, fs->kv, name, snapshot_out);
+
+    if (!err)
+        (*snapshot_out)->sched = fs->sched;
+    return explain(why, err, "open", name);
 }
 
 uint64_t fs_seq(const struct fs *fs)
 {
     return fs->seq;
+}
+
+int fs_snapshot_rollback(struct io *io, struct slice name, bool deletes_newer, struct why *why)
+{
+    struct kv_rollback rollback = {name, deletes_newer, 1U << FS_COUNTER_LAST_INO};
+    int err = kv_snapshot_check_name(name);
+
+    if (err)
+        return explain(why, err, "roll back to", name);
+    return kv_rollback(io, &rollback, why);
 }

@@ -2,14 +2,15 @@
  * caller can show progress, and stop at any point. */
 #pragma once
 
-#include "fs/fs.h"
+#include "fs/snapshot_check.h"
 
 /* All zero is the start. */
 struct fs_scrub {
     uint64_t table_cursor;
     uint64_t ino, window; /* at the inode itself if `window` is 0, else at window number one less */
     uint64_t named_ino;
-    bool tree_done, finished;
+    struct snapshot_cursor snapshots;
+    bool tree_done, present_done, finished;
     uint64_t checked_bytes, total_bytes;
 };
 

@@ -115,4 +115,5 @@ int check_cycles(struct fsck *fsck);
 int check_orphans(struct fsck *fsck);
 int check_blocks(struct fsck *fsck);
 int check_shares(struct fsck *fsck); /* runs before each audit */
+int check_snapshots(struct fsck *fsck);
 int check_accounts(struct fsck *fsck);

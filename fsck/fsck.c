@@ -6,6 +6,7 @@
 
 #include "fsck/checker.h"
 #include "fsck/losses.h"
+#include "fsck/places.h"
 
 enum { MAX_ROUNDS = 8 };
 
@@ -98,7 +99,7 @@ static int check_tree(struct fsck *fsck, uint64_t memory_bytes, struct why *why)
     if (err)
         return err;
     fsck->log_end = vlog_end(kv_log(fsck->kv));
-    err = check_structure(fsck) ?: check_blocks(fsck) ?: check_accounts(fsck);
+    err = check_structure(fsck) ?: check_blocks(fsck) ?: check_snapshots(fsck) ?: check_accounts(fsck);
 
     int told = losses_tell(fsck);
     int closed = kv_close(fsck->kv);
@@ -123,6 +124,7 @@ int fsck_run(struct io *io, const struct fsck_options *options, struct fsck_resu
     fsck.kv_checker = (struct kv_checker){.problem = hear_problem,
                                           .keys_in_doubt = hear_doubt,
                                           .progress = hear_progress,
+                                          .find_blobs = places_of_value,
                                           .context = &fsck,
                                           .memory_bytes = fsck.work_bytes / 2};
 

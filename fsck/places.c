@@ -26,6 +26,18 @@ bool places_next_run(const struct window *window, unsigned *next, struct vlog_ra
     return run_out->len > 0;
 }
 
+void places_of_value(struct slice key, struct slice value, struct buf *ranges)
+{
+    struct key_parts parts;
+    struct window window;
+    struct vlog_range run;
+
+    if (!key_decode(key, &parts) || parts.type != KEY_WINDOW || !window_decode(value, &window))
+        return;
+    for (unsigned next = 0; places_next_run(&window, &next, &run);)
+        buf_put(ranges, &run, sizeof run);
+}
+
 /* A stray address past the log's end would come to lie among the repairs. */
 static int log_holds(struct fsck *fsck, struct vlog_range range)
 {

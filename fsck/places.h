@@ -7,6 +7,9 @@
  * `*next` past it. All but the last are whole plain blocks. Returns false if there is none. */
 bool places_next_run(const struct window *window, unsigned *next, struct vlog_range *run_out);
 
+/* For struct kv_checker. */
+void places_of_value(struct slice key, struct slice value, struct buf *ranges);
+
 /* A bit for each block of the piece that starts at this one. */
 static inline unsigned places_mask(const struct window *window, unsigned first)
 {

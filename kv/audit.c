@@ -12,6 +12,7 @@
 #include <stdlib.h>
 
 #include "base/units.h"
+#include "kv/audit_held.h"
 #include "kv/gc.h"
 
 struct kv_audit {
@@ -24,6 +25,7 @@ struct kv_audit {
     uint64_t value_bytes; /* added in this pass, within the window or not */
     struct buf live;      /* in any order until the pass ends */
     struct buf twice, leaked, also_dead, placeless;
+    struct held_audit held;
 };
 
 int kv_audit_new(struct kv *kv, const struct kv_checker *checker, struct kv_audit **audit_out)
@@ -47,6 +49,8 @@ static void clear_pass(struct kv_audit *audit)
     buf_free(&audit->leaked);
     buf_free(&audit->also_dead);
     buf_free(&audit->placeless);
+    held_audit_free(&audit->held);
+    audit->held = (struct held_audit){0};
 }
 
 void kv_audit_free(struct kv_audit *audit)
@@ -76,11 +80,16 @@ static void condense(struct kv_audit *audit, size_t most)
     ranges_clip(&audit->twice, audit->window);
 }
 
+/* In ranges. A buffer grows by doubling, and sorting takes as much again. */
+static size_t capacity_of(const struct kv_audit *audit)
+{
+    uint64_t memory_bytes = audit->checker.memory_bytes ?: 256 * MIB;
+    return max_u64(memory_bytes / 4 / sizeof(struct vlog_range), 64);
+}
+
 int kv_audit_add(struct kv_audit *audit, struct vlog_range range)
 {
-    /* A buffer grows by doubling, and sorting takes as much again. */
-    uint64_t memory_bytes = audit->checker.memory_bytes ?: 256 * MIB;
-    size_t capacity = max_u64(memory_bytes / 4 / sizeof range, 64);
+    size_t capacity = capacity_of(audit);
 
     audit->value_bytes += range.len;
     range.len = min_u64(range.len, UINT64_MAX - range.addr);
@@ -97,16 +106,28 @@ static int add_tree_value(void *context, struct vlog_range range)
     return kv_audit_add(context, range);
 }
 
+/* From here on what snapshots use counts as live. */
+static int add_held(struct kv_audit *audit)
+{
+    audit->held = (struct held_audit){
+        .gc = audit->gc, .checker = &audit->checker, .capacity = capacity_of(audit)};
+    int err = held_audit_gather(&audit->held, &audit->live, &audit->window);
+    condense(audit, SIZE_MAX);
+    if (audit->held.blobs.len)
+        ranges_unite(&audit->live, &audit->held.blobs);
+    return err;
+}
+
 /* The dead ranges in the window that may not be in the ledger yet. */
 static int read_unfolded(struct kv_audit *audit, struct buf *set)
 {
     struct kv *kv = audit->gc->kv;
     struct buf run = {0};
-    int err = garbage_read_unflushed(kv, set);
-    ranges_normalize(set, NULL);
+    int err = 0;
+    ranges_unite(set, &audit->held.dead);
     for (uint64_t file = 0; !err && (file = garbage_next_file(kv, file));) {
         buf_clear(&run);
-        err = garbage_read(kv, file, &run);
+        err = garbage_list(kv, file) ? 0 : garbage_read(kv, file, &run);
         ranges_clip(&run, audit->window);
         ranges_unite(set, &run);
     }
@@ -197,9 +218,29 @@ static void hand_over(struct kv_audit *audit, const struct buf *set)
         audit->hear(audit->hear_context, ranges_array(set)[i]);
 }
 
+/* Runs cannot be edited, so every record of these ranges is first brought to the ledger. */
+static int revive(struct gc *gc, const struct buf *set)
+{
+    return kv_checkpoint(gc->kv) ?: fold_all(gc) ?: ledger_apply(&gc->ledger, LEDGER_FORGET, set);
+}
+
+/* A snapshot cannot be given a copy. Whether it has lost anything is the caller's to find out. */
+static int settle_for_snapshots(struct kv_audit *audit)
+{
+    struct buf *theirs = &audit->held.blobs;
+    ranges_unite(theirs, &audit->held.values);
+    ranges_subtract(&audit->placeless, theirs);
+    ranges_intersect(theirs, &audit->also_dead);
+    ranges_subtract(&audit->also_dead, theirs);
+    if (audit->placeless.failed || audit->also_dead.failed)
+        return -ENOMEM;
+    return report(audit, KV_REMEDY_SAFE, theirs, "is in a snapshot but recorded as dead")
+               ? revive(audit->gc, theirs)
+               : 0;
+}
+
 static int settle_disputes(struct kv_audit *audit)
 {
-    struct gc *gc = audit->gc;
     if (audit->hear) {
         hand_over(audit, &audit->twice);
         hand_over(audit, &audit->also_dead);
@@ -210,10 +251,7 @@ static int settle_disputes(struct kv_audit *audit)
     report(audit, KV_REMEDY_LOSSY, &audit->twice, "is used by more than one key");
     if (!report(audit, KV_REMEDY_SAFE, &audit->also_dead, "is in use but recorded as dead"))
         return 0;
-
-    /* Runs cannot be edited, so every record of these ranges is first brought to the ledger. */
-    int err = kv_checkpoint(gc->kv) ?: fold_all(gc);
-    return err ? err : ledger_apply(&gc->ledger, LEDGER_FORGET, &audit->also_dead);
+    return revive(audit->gc, &audit->also_dead);
 }
 
 static int note_if_bad(void *context, vlog_addr start, struct slice value)
@@ -263,11 +301,11 @@ static int run_pass(struct kv_audit *audit)
     int err = tree_walk_values(gc->kv, add_tree_value, audit);
     condense(audit, SIZE_MAX);
     if (!err)
-        err = compare(audit);
+        err = add_held(audit) ?: compare(audit);
     if (!err && audit->window.addr == 0)
-        err = check_value_bytes(audit, stats.value_bytes) ?: check_zones(audit);
+        err = check_value_bytes(audit, stats.value_bytes) ?: check_zones(audit) ?: held_audit_check_count(&audit->held);
     if (!err)
-        err = settle_disputes(audit);
+        err = held_audit_check_lists(&audit->held) ?: settle_for_snapshots(audit) ?: settle_disputes(audit);
     if (!err && report(audit, KV_REMEDY_SAFE, &audit->leaked, "is unused but not recorded as dead"))
         err = fold_ranges(gc, NO_LIST, &audit->leaked);
     return err;

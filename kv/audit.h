@@ -1,5 +1,6 @@
 /* Checking the space accounts of an open store that nothing else is using, with GC off: every byte
- * that the log holds must be either live, and then only once, or recorded as dead. */
+ * that the log holds must be either live, and then only once, or held for a snapshot, or recorded
+ * as dead. */
 #pragma once
 
 #include "kv/check.h"
@@ -15,7 +16,7 @@ void kv_audit_free(struct kv_audit *audit); /* takes NULL */
 void kv_audit_on_dispute(struct kv_audit *audit,
                          void (*hear)(void *context, struct vlog_range range), void *context);
 
-/* Call this for every range of blob bytes that a key points at. */
+/* Call this for every range of blob bytes that a key of the present points at. */
 int kv_audit_add(struct kv_audit *audit, struct vlog_range range);
 
 /* Ends a pass: adds the tree's own values, compares with the dead ranges, and reports and mends the

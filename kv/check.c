@@ -101,9 +101,14 @@ static void rescue_loss(void *context, struct slice from, struct slice to)
     if (slice_compare(to, clip) < 0)
         return;
     rescue->loses_keys = true;
-    if (rescue->run)
-        checker_doubt(rescue->run->repair->checker, slice_compare(from, clip) < 0 ? clip : from,
-                      to);
+    if (!rescue->run)
+        return;
+    struct repair *repair = rescue->run->repair;
+    from = slice_compare(from, clip) < 0 ? clip : from;
+    checker_doubt(repair->checker, from, to);
+    for (size_t i = snapshots_before(&repair->snapshots, rescue->table->info.min_seq);
+         i < repair->snapshots.count; i++)
+        repair->snapshots.records[i].is_damaged |= !key_is_reserved(from);
 }
 
 static int run_rescue(struct rescue *rescue, const struct table_image *image)
@@ -236,7 +241,7 @@ static int check_with_manifest(struct repair *repair, const struct manifest *man
         return outdated < 0 ? outdated
                             : repair_rebuild(repair, "the manifest is older than the tables");
 
-    int err = check_manifest_copies(repair, manifest) ?: check_tables(repair, manifest);
+    int err = snapshot_list_copy(&manifest->snapshots, &repair->snapshots) ?: check_manifest_copies(repair, manifest) ?: check_tables(repair, manifest);
     if (err)
         return err;
     err = check_log(repair);

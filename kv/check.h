@@ -17,6 +17,9 @@ struct kv_checker {
     void (*progress)(void *context, uint64_t done_bytes, uint64_t total_bytes); /* may be NULL */
     void *context;
     uint64_t memory_bytes;
+    /* For the audit of a store with snapshots: appends, as struct vlog_range, the blobs that a
+     * value points at. */
+    void (*find_blobs)(struct slice key, struct slice value, struct buf *ranges);
 };
 
 /* On a store that is locked and not open: checks both superblocks and manifests, every block of

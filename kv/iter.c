@@ -208,6 +208,11 @@ int kv_iter_next(struct kv_iter *iter, struct slice *key_out)
     return cursor->err;
 }
 
+const struct entry *tree_iter_entry(const struct kv_iter *iter)
+{
+    return &iter->cursor->entry;
+}
+
 uint64_t kv_iter_viewer(const struct kv_iter *iter)
 {
     return iter->viewer;

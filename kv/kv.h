@@ -22,8 +22,9 @@ enum kv_accordion {
 
 /* A zero takes the default. */
 struct kv_options {
-    uint64_t memory_bytes;   /* for memtables, caches and log buffers together */
-    bool read_only;          /* replays into memory, and changes nothing on the host */
+    uint64_t memory_bytes; /* for memtables, caches and log buffers together */
+    bool read_only;        /* replays into memory, and changes nothing on the host */
+    bool ignores_cap; /* for work on an unmounted store, which must be possible on a full one */
     size_t inline_max_bytes; /* larger values go to the log; 1280 by default */
     uint64_t io_limit;       /* the device's bytes a second; learned by default */
 
@@ -119,6 +120,7 @@ struct kv_stats {
     uint64_t cache_hits, cache_misses;
     uint64_t replayed_batches; /* by this open */
     uint64_t value_bytes;      /* of blobs and large values that are not dead */
+    uint64_t held_bytes;       /* of blobs that only snapshots have, besides those */
     struct {
         uint64_t tables, bytes, entries, tombstones;
     } levels[KV_LEVELS];

@@ -207,6 +207,8 @@ static int recover(struct kv *kv, struct why *why)
         return err;
 
     struct space_config space = tree_space_config(&kv->super, !writable);
+    if (kv->options.ignores_cap)
+        space.cap_bytes = 0;
     err = cache_new(budget_of(kv->options.memory_bytes).cache_bytes, &kv->env.cache)
               ?: space_open(kv->io, &space, &kv->env.space);
     if (err)

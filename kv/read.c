@@ -109,6 +109,7 @@ void kv_stats(struct kv *kv, struct kv_stats *stats_out)
         .cache_misses = cache.misses,
         .replayed_batches = kv->replayed_batches,
         .value_bytes = value_bytes > INT64_MAX ? 0 : value_bytes, /* after a lossy repair */
+        .held_bytes = kv->counters[KV_COUNTER_HELD],
     };
 
     struct version *version = tree_hold_version(kv);

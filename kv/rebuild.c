@@ -1,12 +1,14 @@
 /* Rebuilding a lost manifest. The tables that are found may include the inputs and outputs of an
  * interrupted flush, compaction or repair, so their levels are not trusted: all are merged, with
  * the log's tail, into one run where the highest sequence number wins. A key comes back only if a
- * leftover table holds it and its tombstone is already gone. Garbage tables are dropped. */
+ * leftover table holds it and its tombstone is already gone. Garbage tables are dropped.
+ * Snapshots come from the copies of their records, and are in as much doubt as the present. */
 #include <errno.h>
 #include <stdlib.h>
 
 #include "kv/merge.h"
 #include "kv/repair.h"
+#include "kv/snapshot_copies.h"
 
 /* Numbers of removed tables may still be on stale blocks in the reserve. */
 enum { NUMBER_MARGIN = 1 << 20 };
@@ -38,6 +40,9 @@ static void note_checkpoint(struct rebuild *rebuild, const struct checkpoint *ch
     if (addr > rebuild->newest.replay.addr) {
         rebuild->previous = rebuild->newest;
         rebuild->newest = *checkpoint;
+    } else if (addr == rebuild->newest.replay.addr &&
+               checkpoint->last_seq > rebuild->newest.last_seq) {
+        rebuild->newest = *checkpoint; /* a rollback's */
     } else if (addr < rebuild->newest.replay.addr && addr > rebuild->previous.replay.addr) {
         rebuild->previous = *checkpoint;
     }
@@ -71,7 +76,8 @@ int repair_is_outdated(struct repair *repair)
 }
 
 /* The newest checkpoint may be that of a flush that did not write all its tables. But then nothing
- * was freed, and replay gets as far from the one before. */
+ * was freed, and replay gets as far from the one before. A rollback skips a sequence number, so no
+ * replay across one does. */
 static int choose_checkpoint(struct rebuild *rebuild, struct log_survey *survey_out)
 {
     struct repair *repair = rebuild->repair;
@@ -81,7 +87,7 @@ static int choose_checkpoint(struct rebuild *rebuild, struct log_survey *survey_
                   ?: repair_survey_log(repair, &rebuild->previous, &from_previous);
     if (err)
         return err;
-    bool reaches = from_previous.last_seq >= survey_out->last_seq &&
+    bool reaches = rebuild->previous.last_seq + from_previous.batches >= survey_out->last_seq &&
                    (!from_previous.lacks_hot_keys || survey_out->lacks_hot_keys);
     repair->checkpoint = reaches ? rebuild->previous : rebuild->newest;
     return 0;
@@ -103,7 +109,7 @@ static int gather_table(struct repair *repair, const struct table_image *image)
         struct table *table;
         return table_open(&repair->env, &info, &table) ?: repair_adopt(repair, table, 0, 0);
     }
-    struct repair_run run = {.repair = repair};
+    struct repair_run run = {.repair = repair, .keeps_all_versions = true};
     struct salvager salvager = {.entry = save_entry, .context = &run};
     return repair_run_end(&run, table_image_salvage(image, NULL, &salvager));
 }
@@ -171,6 +177,25 @@ static int open_merge(struct table **tables, size_t count, struct cursor **curso
     return err;
 }
 
+static bool is_past(const struct repair *repair, const struct snapshot_record *record)
+{
+    return record->id < INT64_MAX / 2 && record->seq <= repair->checkpoint.last_seq &&
+           record->addr <= repair->checkpoint.replay.addr;
+}
+
+static int find_snapshots(struct repair *repair, struct cursor *cursor)
+{
+    struct snapshot_list *list = &repair->snapshots;
+    int err = snapshot_copies_gather(cursor, &repair->snapshot_names, list);
+    while (list->count && !is_past(repair, &list->records[list->count - 1]))
+        list->count--;
+    for (size_t i = 0; i < list->count; i++) {
+        list->records[i].is_damaged = true;
+        repair->next_number = max_u64(repair->next_number, list->records[i].id + 1);
+    }
+    return err;
+}
+
 /* Replaces all that was adopted with one run. */
 static int merge_all(struct repair *repair)
 {
@@ -191,7 +216,7 @@ static int merge_all(struct repair *repair)
                              .run = repair->next_number++,
                              .drops_tombstones = true};
     struct cursor *cursor = NULL;
-    int err = open_merge(tables, count, &cursor) ?: repair_run_copy(&run, cursor);
+    int err = open_merge(tables, count, &cursor) ?: find_snapshots(repair, cursor) ?: repair_run_copy(&run, cursor);
     cursor_free(cursor);
     for (size_t i = 0; i < count; i++)
         table_close(tables[i]);
@@ -204,7 +229,9 @@ int repair_rebuild(struct repair *repair, const char *fault)
     struct rebuild rebuild = rebuild_of(repair);
     struct log_survey survey;
     if (!checker_ask(repair->checker, KV_REMEDY_LOSSY,
-                     "%s; if it is rebuilt from the tables, deleted files may come back", fault))
+                     "%s; if it is rebuilt from the tables, deleted files may come back, and "
+                     "snapshots may be missing or damaged",
+                     fault))
         return why_set(repair->why, -EUCLEAN, "%s; fsck.shalefs -y rebuilds it", fault);
     checker_doubt(repair->checker, slice_of(NULL, 0), slice_of(NULL, 0));
 

@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <stdarg.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 bool checker_ask(const struct kv_checker *checker, enum kv_remedy remedy, const char *format, ...)
 {
@@ -63,30 +64,36 @@ static int finish_table(struct repair_run *run)
                ?: repair_adopt(repair, table, run->level, run->run);
 }
 
+static int write_key(struct repair_run *run)
+{
+    if (run->drops_tombstones)
+        history_trim(&run->history);
+    bool is_full = table_writer_bytes(run->writer) && !history_fits(&run->history, run->writer);
+    return (is_full ? finish_table(run) : 0) ?: history_write(&run->history, run->writer);
+}
+
 int repair_run_add(struct repair_run *run, const struct entry *entry)
 {
-    if (run->writer && slice_equal(buf_slice(&run->last_key), entry->key))
-        return 0;
-    int err = run->writer ? 0 : table_writer_new(&run->repair->env, TABLE_KEYS, &run->writer);
-    buf_clear(&run->last_key);
-    buf_put(&run->last_key, entry->key.data, entry->key.len);
-    if (err || run->last_key.failed)
-        return -ENOMEM;
-    if (entry->kind == ENTRY_TOMBSTONE && run->drops_tombstones)
-        return 0;
-
-    err = table_writer_add(run->writer, entry);
-    if (err == -EFBIG)
-        err = finish_table(run) ?: table_writer_add(run->writer, entry);
+    int err = 0;
+    run->history.snapshots = run->keeps_all_versions ? NULL : &run->repair->snapshots;
+    if (!run->writer)
+        err = table_writer_new(&run->repair->env, TABLE_KEYS, &run->writer);
+    else if (!history_is_of(&run->history, entry->key))
+        err = write_key(run);
+    (void)history_add(&run->history, entry); /* the audit finds the values that die */
     return err;
 }
 
 int repair_run_end(struct repair_run *run, int err)
 {
+    if (!err && run->writer)
+        err = write_key(run);
     if (!err && run->writer && table_writer_bytes(run->writer))
-        err = finish_table(run) ?: io_sync_dir(run->repair->env.io, IO_SYNC_REPAIR);
+        err = finish_table(run);
+    if (!err && run->writer)
+        err = io_sync_dir(run->repair->env.io, IO_SYNC_REPAIR);
     table_writer_free(run->writer);
-    buf_free(&run->last_key);
+    history_free(&run->history);
     return err;
 }
 
@@ -126,6 +133,7 @@ int repair_publish(struct repair *repair)
     struct manifest manifest = {.generation = repair->generation + 1,
                                 .file_limit = repair->next_number,
                                 .checkpoint = repair->checkpoint,
+                                .snapshots = repair->snapshots,
                                 .tables = (void *)repair->tables.data,
                                 .table_count = repair->tables.len / sizeof *manifest.tables};
     manifest_sort(&manifest);
@@ -141,5 +149,7 @@ void repair_free(struct repair *repair)
     cache_free(repair->env.cache);
     buf_free(&repair->found);
     buf_free(&repair->tables);
+    free(repair->snapshots.records);
+    buf_free(&repair->snapshot_names);
     buf_free(&repair->obsolete);
 }

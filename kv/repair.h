@@ -6,6 +6,7 @@
 #pragma once
 
 #include "kv/check.h"
+#include "kv/history.h"
 #include "kv/manifest.h"
 #include "kv/salvage.h"
 
@@ -25,7 +26,9 @@ struct repair {
     uint64_t generation, next_number;
     struct checkpoint checkpoint;
     struct buf tables; /* struct manifest_table */
-    unsigned stale;    /* as from manifest_read() */
+    struct snapshot_list snapshots;
+    struct buf snapshot_names; /* unless the old manifest holds them */
+    unsigned stale;            /* as from manifest_read() */
     bool changed;
 
     struct buf opened;   /* struct table *, which hold the keys of what was added to `tables` */
@@ -53,16 +56,17 @@ void checker_progress(const struct kv_checker *checker, uint64_t done_bytes, uin
 /* Adds the table to `opened`, or closes it, and to `tables` at this level and run. */
 int repair_adopt(struct repair *repair, struct table *table, unsigned level, uint64_t run);
 
-/* Writes a sorted run of new tables, with the newest version of each key, and adopts them. Set the
- * first fields and zero the rest. Their headers take the repair's checkpoint. */
+/* Writes a sorted run of new tables, and adopts them. Set the first fields and zero the rest. Their
+ * headers take the repair's checkpoint. */
 struct repair_run {
     struct repair *repair;
     unsigned level;
     uint64_t run;
     bool drops_tombstones;
+    bool keeps_all_versions; /* and not just the newest and those that snapshots see */
 
     struct table_writer *writer;
-    struct buf last_key;
+    struct history history;
 };
 
 int repair_run_add(struct repair_run *run, const struct entry *entry);

@@ -123,13 +123,14 @@ static int take_out(struct draft *draft, size_t place)
     return 0;
 }
 
+/* The sync keeps a crash from undoing what came before the deletion. */
 int kv_snapshot_delete(struct kv *kv, struct slice name)
 {
     struct draft draft;
     size_t place = 0;
     int err = draft_begin(kv, &draft) ?: snapshot_list_find(&draft.list, name, &place);
     if (!err)
-        err = take_out(&draft, place) ?: draft_publish(&draft);
+        err = take_out(&draft, place) ?: kv_sync(kv) ?: draft_publish(&draft);
     if (!err) {
         gc_notify_deletion(kv->gc);
         compactor_wake(kv);

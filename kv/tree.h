@@ -240,6 +240,11 @@ int tree_check_writable(const struct kv *kv);
 /* Replaces the contents of `value_out` with a value from the log. The caller is in an epoch. */
 int tree_read_value(struct kv *kv, struct value_pointer pointer, struct buf *value_out);
 
+/* ---- iter.c ---- */
+
+/* The entry that kv_iter_next() last gave. */
+const struct entry *tree_iter_entry(const struct kv_iter *iter);
+
 /* ---- format.c ---- */
 
 struct space_config tree_space_config(const struct super *super, bool read_only);

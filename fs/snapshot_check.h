@@ -1,0 +1,25 @@
+/* Verifying the records and blocks that only snapshots have, for scrub and for fsck. */
+#pragma once
+
+#include "fs/snapshot.h"
+
+/* All zero is the start. */
+struct snapshot_cursor {
+    uint64_t ino, window; /* at the inode itself if `window` is 0, else at window number one less */
+    uint64_t named_ino;
+    uint8_t named_in[KV_SNAPSHOTS_MAX / 8]; /* a bit for each snapshot in which that was named */
+    bool finished;
+    uint64_t checked_bytes;
+};
+
+struct snapshot_check {
+    struct io *io;
+    struct kv *kv;
+    bool reads_contents; /* or else only asks whether the log has a place for them */
+    /* Hears once of each file that has suffered in each snapshot, in a line that names both. */
+    int (*hear)(void *context, const struct kv_snapshot_info *snapshot, const char *line);
+    void *context;
+};
+
+/* Does a bounded piece. Returns -EIO if the keys at the cursor's inode cannot be read. */
+int snapshot_check_step(const struct snapshot_check *check, struct snapshot_cursor *cursor);

@@ -1,0 +1,34 @@
+/* Inside kv: the part of one pass of the audit that concerns snapshots. A range that the present
+ * does not use must be held by the newest snapshot that does, and no other may be held. */
+#pragma once
+
+#include "kv/check.h"
+#include "kv/held.h"
+
+/* Start with the first three fields, and the rest zero. The collector's lock is held throughout. */
+struct held_audit {
+    struct gc *gc;
+    const struct kv_checker *checker;
+    size_t capacity; /* in ranges */
+
+    /* Sets within the window. */
+    struct buf blobs;  /* that only snapshots use */
+    struct buf values; /* of the tree's own, that only snapshots use */
+    struct buf dead;   /* unflushed drops and parts of lists that no snapshot holds */
+
+    struct version *version; /* private from here on */
+    struct holding *holdings;
+    struct vlog_range window;
+    size_t added;
+};
+
+void held_audit_free(struct held_audit *audit);
+
+/* Fills the sets. `live` is the set that the present uses. It may end the window earlier. */
+int held_audit_gather(struct held_audit *audit, const struct buf *live, struct vlog_range *window);
+
+/* Reports the lists that are wrong, and mends them. */
+int held_audit_check_lists(struct held_audit *audit);
+
+/* The same for KV_COUNTER_HELD. */
+int held_audit_check_count(struct held_audit *audit);
