@@ -1,0 +1,277 @@
+/* The paths that differ between snapshots. The fixture's clock stands still, so times show nothing.
+ */
+#include "fs/diff.h"
+
+#include <linux/falloc.h>
+
+#include "fs/snapshot.h"
+#include "fs/upkeep.h"
+#include "tests/fs/fixture.h"
+#include "tests/support/alloc.h"
+
+FS_SUITE(diff);
+
+static void snapshot(const char *name)
+{
+    assert_ok(fs_snapshot_create(rig.fs, text(name), NULL));
+}
+
+/* NULL stands for the present. */
+static struct fs *open_state(const char *name)
+{
+    struct fs *state = rig.fs;
+
+    if (name)
+        assert_ok(fs_snapshot_open(rig.fs, text(name), &state, NULL));
+    return state;
+}
+
+static void close_state(struct fs *state)
+{
+    if (state != rig.fs)
+        assert_ok(fs_close(state));
+}
+
+static void put_line(void *lines, const struct fs_change *change)
+{
+    buf_put_u8(lines, "+M-"[change->kind]);
+    buf_put(lines, change->path.data, change->path.len);
+    buf_put_u8(lines, ' ');
+}
+
+static int try_diff(struct fs *from, struct fs *to, size_t max_keys, struct buf *lines)
+{
+    struct fs_diff_step step = {from, to, max_keys, put_line, lines};
+    struct fs_diff *diff = fs_diff_new();
+    int result = diff ? 1 : -ENOMEM;
+
+    while (result > 0)
+        result = fs_diff_step(diff, &step);
+    fs_diff_free(diff);
+    return !result && lines->failed ? -ENOMEM : result;
+}
+
+/* In the smallest steps, and in one. */
+static void assert_diff(const char *from_name, const char *to_name, const char *expected)
+{
+    struct fs *from = open_state(from_name), *to = open_state(to_name);
+
+    for (size_t max_keys = 1; max_keys <= 1000000; max_keys *= 1000000) {
+        struct buf lines = {0};
+        assert_ok(try_diff(from, to, max_keys, &lines));
+        buf_put_u8(&lines, '\0');
+        cr_assert_str_eq((const char *)lines.data, expected);
+        buf_free(&lines);
+    }
+    close_state(from);
+    close_state(to);
+}
+
+Test(diff, names_that_come_go_and_move_are_listed_with_all_below_them)
+{
+    uint64_t dir = make_dir(FS_ROOT, "dir");
+    make_file(make_dir(dir, "sub"), "leaf");
+    make_file(FS_ROOT, "kind");
+    make_file(FS_ROOT, "replaced");
+    make_file(FS_ROOT, "same");
+    snapshot("old");
+    assert_diff("old", NULL, "");
+
+    assert_ok(try_rename(dir, "sub", FS_ROOT, "moved", 0));
+    assert_ok(fs_unlink(rig.fs, FS_ROOT, text("kind")));
+    make_file(make_dir(FS_ROOT, "kind"), "in");
+    make_file(FS_ROOT, "fresh");
+    assert_ok(try_rename(FS_ROOT, "fresh", FS_ROOT, "replaced", 0));
+    snapshot("new");
+    assert_diff(
+        "old", "new",
+        "-/dir/sub -/dir/sub/leaf -/kind +/kind +/kind/in +/moved +/moved/leaf M/replaced ");
+    assert_diff(
+        "new", "old",
+        "+/dir/sub +/dir/sub/leaf -/kind +/kind -/kind/in -/moved -/moved/leaf M/replaced ");
+}
+
+Test(diff, a_change_that_moves_no_time_shows_under_every_name)
+{
+    uint64_t linked = make_file(FS_ROOT, "linked"), punched = make_file(FS_ROOT, "punched");
+    uint64_t tiny = make_file(FS_ROOT, "tiny"), dir = make_dir(FS_ROOT, "dir");
+
+    write_pattern(linked, 0, 200000);
+    write_pattern(punched, 0, 20000);
+    write_pattern(tiny, 0, 10);
+    assert_ok(try_link(linked, dir, "alias"));
+    assert_ok(fs_setxattr(rig.fs, FS_ROOT, text("user.a"), text("1"), 0, 0));
+    snapshot("old");
+
+    write_pattern(linked, 0, 150000);
+    assert_gives(fs_write(rig.fs, linked, slice_of("", 1), 199999, 0), 1);
+    assert_gives(fs_write(rig.fs, tiny, slice_of("", 1), 5, 0), 1);
+    assert_ok(fs_fallocate(rig.fs, punched, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0, 4096));
+    assert_ok(fs_setxattr(rig.fs, FS_ROOT, text("user.a"), text("2"), 0, 0));
+    assert_diff("old", NULL, "M/ M/dir/alias M/linked M/punched M/tiny ");
+}
+
+Test(diff, rewriting_the_same_bytes_and_reading_are_no_change)
+{
+    uint64_t file = make_file(FS_ROOT, "file");
+    struct fs_defrag defrag = {.ino = file};
+
+    for (uint64_t block = 40; block-- > 0;)
+        write_pattern(file, block * FS_BLOCK, FS_BLOCK);
+    assert_ok(fs_setxattr(rig.fs, file, text("user.a"), text("1"), 0, 0));
+    snapshot("old");
+
+    tick(SECOND_NS);
+    while (!defrag.finished)
+        assert_ok(fs_defrag_step(rig.fs, &defrag));
+    assert_ok(fs_setxattr(rig.fs, file, text("user.a"), text("1"), 0, 0));
+    assert_ok(try_setattr(file, (struct fs_attr){.atime = {5, 0}}, FS_SET_ATIME));
+    assert_diff("old", NULL, "");
+}
+
+Test(diff, a_step_refuses_states_other_than_those_of_the_first)
+{
+    struct buf lines = {0};
+
+    snapshot("old");
+    make_file(FS_ROOT, "file");
+    snapshot("new");
+    struct fs_diff_step step = {open_state("old"), open_state("new"), 1, put_line, &lines};
+    struct fs_diff *diff = fs_diff_new();
+    assert_gives(fs_diff_step(diff, &step), 1);
+    close_state(step.to);
+    step.to = rig.fs;
+    assert_gives(fs_diff_step(diff, &step), -ESTALE);
+    fs_diff_free(diff);
+    close_state(step.from);
+}
+
+Test(diff, a_failed_allocation_gives_an_error_and_never_a_short_list)
+{
+    uint64_t file = make_file(make_dir(FS_ROOT, "dir"), "file");
+
+    snapshot("old");
+    assert_ok(fs_setxattr(rig.fs, file, text("user.a"), text("1"), 0, 0));
+    make_file(FS_ROOT, "new");
+    struct fs *old = open_state("old");
+    for (uint64_t nth = 1, made = 1; nth - 1 <= made; nth++) {
+        struct buf lines = {0};
+        uint64_t before = alloc_count();
+        alloc_fail(nth);
+        int err = try_diff(old, rig.fs, 2, &lines);
+        made = alloc_count() - before;
+        alloc_fail(0);
+        cr_assert(err ? err == -ENOMEM : slice_equal(buf_slice(&lines), text("M/dir/file +/new ")));
+        buf_free(&lines);
+    }
+    close_state(old);
+}
+
+/* ---- Against a plain walk that asks about everything ---- */
+
+static bool keep_name(void *names, const struct fs_dirent *entry)
+{
+    char name[FS_NAME_MAX + 1] = "";
+
+    memcpy(name, entry->name.data, entry->name.len);
+    if (strcmp(name, ".") != 0 && strcmp(name, "..") != 0)
+        buf_put(names, name, sizeof name);
+    return true;
+}
+
+static int by_name(const void *a, const void *b)
+{
+    return strcmp(a, b);
+}
+
+static void put_looks(struct fs *fs, const struct fs_attr *attr, struct buf *looks)
+{
+    struct buf names = {0}, value = {0};
+    uint64_t fields[] = {attr->ino,  attr->mode,         attr->uid,          attr->gid,
+                         attr->size, attr->mtime.tv_sec, attr->mtime.tv_nsec};
+
+    buf_put(looks, fields, (S_ISDIR(attr->mode) ? 4 : COUNT_OF(fields)) * sizeof *fields);
+    assert_ok(fs_listxattr(fs, attr->ino, true, &names));
+    for (size_t at = 0; at < names.len; at += strlen((char *)names.data + at) + 1) {
+        assert_ok(fs_getxattr(fs, attr->ino, text((char *)names.data + at), &value));
+        buf_put_sized(looks, text((char *)names.data + at));
+        buf_put_sized(looks, buf_slice(&value));
+    }
+    buf_free(&names);
+    buf_free(&value);
+}
+
+static void expect_own_lines(struct fs *const states[2], const struct fs_attr nodes[2],
+                             struct slice path, struct buf *lines)
+{
+    struct buf looks[2] = {0};
+    bool is_same_type = (nodes[0].mode & S_IFMT) == (nodes[1].mode & S_IFMT);
+
+    for (int side = 0; side < 2; side++) {
+        if (nodes[side].ino)
+            put_looks(states[side], &nodes[side], &looks[side]);
+        if (nodes[side].ino && !is_same_type)
+            put_line(lines, &(struct fs_change){side ? FS_ADDED : FS_REMOVED, 0, path});
+    }
+    if (is_same_type && !slice_equal(buf_slice(&looks[0]), buf_slice(&looks[1])))
+        put_line(lines, &(struct fs_change){FS_CHANGED, 0, path.len ? path : text("/")});
+    buf_free(&looks[0]);
+    buf_free(&looks[1]);
+}
+
+static void expect_lines(struct fs *const states[2], const struct fs_attr nodes[2],
+                         struct buf *path, struct buf *lines)
+{
+    enum { STRIDE = FS_NAME_MAX + 1 };
+    size_t path_len = path->len;
+    struct buf names = {0};
+
+    expect_own_lines(states, nodes, buf_slice(path), lines);
+    for (int side = 0; side < 2; side++)
+        if (S_ISDIR(nodes[side].mode))
+            assert_ok(fs_readdir(states[side], nodes[side].ino, 0, false, keep_name, &names));
+    if (names.len)
+        qsort(names.data, names.len / STRIDE, STRIDE, by_name);
+    for (size_t at = 0; at < names.len; at += STRIDE) {
+        const char *name = (char *)names.data + at;
+        struct fs_attr children[2] = {0};
+        if (at && strcmp(name, name - STRIDE) == 0)
+            continue;
+        for (int side = 0; side < 2; side++)
+            if (!S_ISDIR(nodes[side].mode) ||
+                fs_lookup(states[side], nodes[side].ino, text(name), &children[side]))
+                children[side] = (struct fs_attr){0};
+        buf_put_u8(path, '/');
+        buf_put(path, name, strlen(name));
+        expect_lines(states, children, path, lines);
+        path->len = path_len;
+    }
+    buf_free(&names);
+}
+
+Test(diff, random_work_gives_what_a_plain_walk_finds)
+{
+    assert_rig(rig_run(&rig, 300));
+    for (uint64_t round = 0; round < 8 * test_setting("SCALE", 1); round++) {
+        struct buf path = {0}, expected = {0};
+        struct fs_attr roots[2];
+
+        snapshot("old");
+        assert_rig(rig_run(&rig, 40));
+        snapshot("new");
+        assert_rig(rig_run(&rig, 20));
+        struct fs *states[] = {open_state("old"), open_state("new")};
+        assert_ok(fs_getattr(states[0], FS_ROOT, &roots[0]));
+        assert_ok(fs_getattr(states[1], FS_ROOT, &roots[1]));
+        expect_lines(states, roots, &path, &expected);
+        buf_put_u8(&expected, '\0');
+        close_state(states[0]);
+        close_state(states[1]);
+
+        assert_diff("old", "new", (const char *)expected.data);
+        assert_ok(fs_snapshot_delete(rig.fs, text("old"), NULL));
+        assert_ok(fs_snapshot_delete(rig.fs, text("new"), NULL));
+        buf_free(&path);
+        buf_free(&expected);
+    }
+}
