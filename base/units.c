@@ -1,4 +1,5 @@
-/* Sizes as text. Integers only, so that no size is rounded and the locale plays no part. */
+/* Sizes and times as text. Integers only, so that no size is rounded and the locale plays no part.
+ */
 #include "base/units.h"
 
 #include <ctype.h>
@@ -6,6 +7,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <strings.h>
+#include <time.h>
 
 static const char prefixes[] = "KMGTPE";
 static const char digits[] = "0123456789";
@@ -71,5 +73,42 @@ struct units_text units_size(uint64_t bytes)
     unsigned tenths = (unsigned)tenths_of_unit(bytes, 10 * power);
     snprintf(out.text, sizeof out.text, "%u.%u %ciB", tenths / 10, tenths % 10,
              prefixes[power - 1]);
+    return out;
+}
+
+struct units_text units_duration(uint64_t ns)
+{
+    static const struct {
+        uint64_t ns;
+        const char *name;
+    } units[] = {
+        {3600 * SECOND_NS, "h"},
+        {60 * SECOND_NS, "min"},
+        {SECOND_NS, "s"},
+        {MILLISECOND_NS, "ms"},
+        {1000, "us"},
+    };
+    struct units_text out;
+
+    for (size_t i = 0; i < COUNT_OF(units); i++) {
+        unsigned tenths = (unsigned)(ns / (units[i].ns / 10));
+        if (ns >= units[i].ns) {
+            snprintf(out.text, sizeof out.text, "%u.%u %s", tenths / 10, tenths % 10,
+                     units[i].name);
+            return out;
+        }
+    }
+    snprintf(out.text, sizeof out.text, "%u ns", (unsigned)ns);
+    return out;
+}
+
+struct units_text units_time(int64_t seconds)
+{
+    struct units_text out;
+    time_t time = seconds;
+    struct tm parts;
+
+    if (!gmtime_r(&time, &parts) || !strftime(out.text, sizeof out.text, "%FT%TZ", &parts))
+        snprintf(out.text, sizeof out.text, "@%" PRId64, seconds);
     return out;
 }

@@ -1,4 +1,4 @@
-/* Sizes as people type and read them. */
+/* Sizes and times as people type and read them. */
 #pragma once
 
 #include "base/slice.h"
@@ -13,3 +13,9 @@ struct units_text {
 
 /* Such as "1.5 GiB". */
 struct units_text units_size(uint64_t bytes);
+
+/* Such as "850 ns", "1.5 ms" or "26.0 h". */
+struct units_text units_duration(uint64_t ns);
+
+/* As in RFC 3339, in UTC: "2030-01-31T23:59:59Z". Far outside its years, '@' and the seconds. */
+struct units_text units_time(int64_t seconds);

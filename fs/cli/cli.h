@@ -1,14 +1,22 @@
 /* The subcommands of `shalefs`. Each prints its own failures and returns the exit code. */
 #pragma once
 
+#include <sys/stat.h>
+
 #include "fs/fuse/daemon.h"
 #include "fs/program.h"
 
 #define PROGRAM "shalefs"
 
+enum { EXIT_USAGE = 2 };
+
+enum format { FORMAT_TEXT, FORMAT_JSON, FORMAT_PROMETHEUS };
+
 struct invocation {
     char **operands; /* as many as the subcommand takes, then NULL */
-    bool foreground;
+    bool foreground, force, flush;
+    enum format format;
+    const char *snapshot;
     struct mount_options options;
 };
 
@@ -18,6 +26,15 @@ int cli_umount(const struct invocation *invocation);
 int cli_gc(const struct invocation *invocation);
 int cli_scrub(const struct invocation *invocation);
 int cli_defrag(const struct invocation *invocation);
+int cli_snapshot_create(const struct invocation *invocation);
+int cli_snapshot_delete(const struct invocation *invocation);
+int cli_snapshot_list(const struct invocation *invocation);
+int cli_snapshot_mount(const struct invocation *invocation);
+int cli_snapshot_diff(const struct invocation *invocation);
+int cli_snapshot_rollback(const struct invocation *invocation);
+int cli_stats(const struct invocation *invocation);
+int cli_top(const struct invocation *invocation);
+int cli_inspect(const struct invocation *invocation);
 
 /* The exit code for `err`, having printed `why` if it is an error. */
 static inline int cli_exit_code(int err, const struct why *why)
@@ -25,4 +42,25 @@ static inline int cli_exit_code(int err, const struct why *why)
     if (err)
         program_say(PROGRAM, "%s", why->text);
     return err ? 1 : 0;
+}
+
+/* A file's type, as listings and JSON name it. */
+static inline const char *cli_type_name(uint32_t mode)
+{
+    switch (mode & S_IFMT) {
+    case S_IFDIR:
+        return "directory";
+    case S_IFLNK:
+        return "symlink";
+    case S_IFIFO:
+        return "fifo";
+    case S_IFSOCK:
+        return "socket";
+    case S_IFCHR:
+        return "character";
+    case S_IFBLK:
+        return "block";
+    default:
+        return "file";
+    }
 }

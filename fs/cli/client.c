@@ -132,7 +132,8 @@ int client_call(int fd, struct control_request request, struct control_message *
     control_encode_request(&request, message);
     if (ioctl(fd, CONTROL_IOCTL, message) != 0)
         return -errno;
-    return control_decode_reply(slice_of(message->bytes, sizeof message->bytes), reply_out);
+    return control_decode_reply(slice_of(message->bytes, sizeof message->bytes), reply_out)
+               ?: reply_out->refusal;
 }
 
 static const char *cause_of(int err)
@@ -150,6 +151,12 @@ static const char *cause_of(int err)
         return "the store is read-only; mount it rw, or see the daemon's log for why";
     case -ECANCELED:
         return "a newer scrub has taken over; let that one finish";
+    case -EMEDIUMTYPE:
+        return "it is a mounted snapshot; name the live mount";
+    case -ETIMEDOUT:
+        return "many newer commands have displaced this one; run it again";
+    case -EIO:
+        return "the store is damaged, or its host has failed; see the daemon's log";
     case -ENOENT:
         return "no such file or directory; check the path";
     default:
@@ -160,4 +167,56 @@ static const char *cause_of(int err)
 int client_explain(const char *verb, const char *path, int err, struct why *why)
 {
     return why_set(why, err, "cannot %s %s: %s", verb, path, cause_of(err));
+}
+
+int client_connect(struct client *client, const char *path, const char *verb, struct why *why)
+{
+    *client = (struct client){.path = path, .verb = verb, .fd = client_open(path, why)};
+    return client->fd < 0 ? client->fd : 0;
+}
+
+int client_ask(struct client *client, struct control_request request, struct why *why)
+{
+    const struct control_reply *reply = &client->reply;
+
+    client->reply = (struct control_reply){0};
+    int err = client_call(client->fd, request, &client->message, &client->reply);
+    if (reply->refusal)
+        return why_set(why, err, "%.*s", (int)reply->text.len, (const char *)reply->text.data);
+    return err ? client_explain(client->verb, client->path, err, why) : 0;
+}
+
+int client_read_on(struct client *client, struct control_request request, struct buf *answer,
+                   struct why *why)
+{
+    request.cursor = client->reply.cursor;
+    int err = client_ask(client, request, why);
+    if (err)
+        return err;
+    buf_put(answer, client->reply.text.data, client->reply.text.len);
+    return answer->failed ? client_explain(client->verb, client->path, -ENOMEM, why) : 0;
+}
+
+int client_fetch(const char *path, const char *verb, enum control_command command,
+                 struct buf *answer, struct why *why)
+{
+    struct client client;
+
+    int err = client_connect(&client, path, verb, why);
+    if (err)
+        return err;
+    while (!err && !client.reply.finished)
+        err = client_read_on(&client, (struct control_request){.command = command}, answer, why);
+    close(client.fd);
+    return err;
+}
+
+int client_store_path(struct client *client, char store_out[PATH_MAX], struct why *why)
+{
+    int err = client_ask(client, (struct control_request){.command = CONTROL_STORE_PATH}, why);
+
+    if (!err)
+        snprintf(store_out, PATH_MAX, "%.*s", (int)client->reply.text.len,
+                 (const char *)client->reply.text.data);
+    return err;
 }

@@ -33,3 +33,26 @@ int client_call(int fd, struct control_request request, struct control_message *
 
 /* Explains why `verb` failed on `path`. Returns `err`. */
 int client_explain(const char *verb, const char *path, int err, struct why *why);
+
+/* ---- The same, with failures explained ---- */
+
+struct client {
+    const char *path, *verb; /* for client_explain() */
+    int fd;                  /* for the caller to close */
+    struct control_message message;
+    struct control_reply reply; /* the latest */
+};
+
+int client_connect(struct client *client, const char *path, const char *verb, struct why *why);
+int client_ask(struct client *client, struct control_request request, struct why *why);
+
+/* Appends the next piece of a long answer, which is the last if the reply is `finished`. */
+int client_read_on(struct client *client, struct control_request request, struct buf *answer,
+                   struct why *why);
+
+/* Connects, appends all of a long answer, and closes. */
+int client_fetch(const char *path, const char *verb, enum control_command command,
+                 struct buf *answer, struct why *why);
+
+/* Asks where the store is. */
+int client_store_path(struct client *client, char store_out[PATH_MAX], struct why *why);

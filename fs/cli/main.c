@@ -8,7 +8,7 @@
 #include "fs/cli/cli.h"
 #include "fs/cli/options.h"
 
-enum { EXIT_USAGE = 2, ANSWERED = 1 };
+enum { ANSWERED = 1 };
 
 static const char HELP[] =
     "Usage: shalefs mount [-f] [-o OPTIONS] STORE DIR\n"
@@ -16,6 +16,17 @@ static const char HELP[] =
     "       shalefs gc DIR\n"
     "       shalefs scrub DIR\n"
     "       shalefs defrag PATH...\n"
+    "       shalefs snapshot create [--flush] DIR NAME\n"
+    "       shalefs snapshot delete DIR NAME\n"
+    "       shalefs snapshot list [--json] DIR\n"
+    "       shalefs snapshot mount DIR NAME TARGET\n"
+    "       shalefs snapshot diff [--json] DIR NAME [NAME]\n"
+    "       shalefs snapshot rollback [-f] STORE NAME\n"
+    "       shalefs stats [--json | --prometheus] DIR\n"
+    "       shalefs top DIR\n"
+    "       shalefs inspect STORE [super | tables | segments | segment ADDRESS]\n"
+    "       shalefs inspect [--snapshot NAME] STORE inode NUMBER|PATH\n"
+    "       shalefs inspect [--snapshot NAME] STORE ls [PATH] | cat PATH | copy PATH DEST\n"
     "       shalefs --help | --version\n"
     "\n"
     "  mount    serve STORE on DIR; -f stays in the foreground\n"
@@ -23,6 +34,17 @@ static const char HELP[] =
     "  gc       give dead space back to the host now\n"
     "  scrub    verify all that is stored, and name each damaged file\n"
     "  defrag   rewrite scattered files in order; directories recursively\n"
+    "  stats    show space, traffic, background work, latencies and errors\n"
+    "  top      show the same for each second; q ends it\n"
+    "  inspect  look into an unmounted store, and copy files out of it\n"
+    "\n"
+    "Snapshots:\n"
+    "  create   keep all that was closed or fsynced; --flush adds open files' dirty pages\n"
+    "  delete   give a snapshot's space back\n"
+    "  list     show each one's time, and the space that only it holds\n"
+    "  mount    serve one on TARGET, read-only, until 'shalefs umount TARGET'\n"
+    "  diff     list the paths that differ, from the first to the second or to the present\n"
+    "  rollback drop the present of an unmounted store; -f deletes newer snapshots too\n"
     "\n"
     "Mount options, the default first:\n"
     "  rw|ro  nosuid|suid  nodev|dev  exec|noexec  noatime|relatime  async|sync  dirsync\n"
@@ -37,56 +59,101 @@ static const char HELP[] =
     "  remount           change ro, suid, dev or exec on a mount; root only\n"
     "  blkdev            make syncfs and plain umount wait for durability; root only\n";
 
+/* The options that have no letter. Each is a bit, above all that getopt uses for letters. */
+enum { JSON = 1 << 8, PROMETHEUS = 1 << 9, FLUSH = 1 << 10, SNAPSHOT = 1 << 11 };
+
+static const struct option WORDS[] = {
+    {"help", no_argument, NULL, 'h'},    {"version", no_argument, NULL, 'V'},
+    {"json", no_argument, NULL, JSON},   {"prometheus", no_argument, NULL, PROMETHEUS},
+    {"flush", no_argument, NULL, FLUSH}, {"snapshot", required_argument, NULL, SNAPSHOT},
+};
+
 static const struct subcommand {
-    const char *name, *letters, *operands;
+    const char *name, *verb; /* `verb` is a second word, or NULL */
+    const char *letters;
+    int words;
+    const char *operands;
     int least, most;
     int (*run)(const struct invocation *invocation);
 } SUBCOMMANDS[] = {
-    {"mount", ":hVfo:", "STORE and DIR", 2, 2, cli_mount},
-    {"umount", ":hV", "one DIR", 1, 1, cli_umount},
-    {"gc", ":hV", "one DIR", 1, 1, cli_gc},
-    {"scrub", ":hV", "one DIR", 1, 1, cli_scrub},
-    {"defrag", ":hV", "a PATH", 1, INT_MAX, cli_defrag},
+    {"mount", NULL, ":hVfo:", 0, "STORE and DIR", 2, 2, cli_mount},
+    {"umount", NULL, ":hV", 0, "one DIR", 1, 1, cli_umount},
+    {"gc", NULL, ":hV", 0, "one DIR", 1, 1, cli_gc},
+    {"scrub", NULL, ":hV", 0, "one DIR", 1, 1, cli_scrub},
+    {"defrag", NULL, ":hV", 0, "a PATH", 1, INT_MAX, cli_defrag},
+    {"snapshot", "create", ":hV", FLUSH, "DIR and NAME", 2, 2, cli_snapshot_create},
+    {"snapshot", "delete", ":hV", 0, "DIR and NAME", 2, 2, cli_snapshot_delete},
+    {"snapshot", "list", ":hV", JSON, "one DIR", 1, 1, cli_snapshot_list},
+    {"snapshot", "mount", ":hV", 0, "DIR, NAME and TARGET", 3, 3, cli_snapshot_mount},
+    {"snapshot", "diff", ":hV", JSON, "DIR and one NAME or two", 2, 3, cli_snapshot_diff},
+    {"stats", NULL, ":hV", JSON | PROMETHEUS, "one DIR", 1, 1, cli_stats},
+    {"top", NULL, ":hV", 0, "one DIR", 1, 1, cli_top},
+    {"inspect", NULL, ":hV", SNAPSHOT, "a STORE", 1, INT_MAX, cli_inspect},
 };
 
-/* Returns 0, ANSWERED if there is nothing more to do, or an error. */
-static int parse_options(int argc, char **argv, const char *letters, struct invocation *invocation,
-                         struct why *why)
+static int set_format(struct invocation *invocation, enum format format, struct why *why)
 {
-    static const struct option words[] = {
-        {"help", no_argument, NULL, 'h'},
-        {"version", no_argument, NULL, 'V'},
-        {0},
-    };
-
-    for (int option; (option = getopt_long(argc, argv, letters, words, NULL)) != -1;) {
-        switch (option) {
-        case 'f':
-            invocation->foreground = true;
-            break;
-        case 'o':
-            if (options_parse(slice_of_text(optarg), &invocation->options, why))
-                return -EINVAL;
-            break;
-        case 'h':
-            fputs(HELP, stdout);
-            return ANSWERED;
-        case 'V':
-            program_print_version(PROGRAM);
-            return ANSWERED;
-        default:
-            return program_bad_option(PROGRAM, option, argv, why);
-        }
-    }
-    invocation->operands = argv + optind;
+    if (invocation->format != FORMAT_TEXT && invocation->format != format)
+        return why_set(why, -EINVAL, "--json and --prometheus exclude each other; choose one");
+    invocation->format = format;
     return 0;
 }
 
-static const struct subcommand *find_subcommand(const char *name)
+/* Both return 0, ANSWERED if there is nothing more to do, or an error. */
+static int apply_option(int option, char **argv, struct invocation *invocation, struct why *why)
 {
-    for (size_t i = 0; i < COUNT_OF(SUBCOMMANDS); i++)
-        if (strcmp(name, SUBCOMMANDS[i].name) == 0)
-            return &SUBCOMMANDS[i];
+    switch (option) {
+    case 'f': /* no subcommand knows both */
+        invocation->foreground = invocation->force = true;
+        return 0;
+    case 'o':
+        return options_parse(slice_of_text(optarg), &invocation->options, why);
+    case JSON:
+        return set_format(invocation, FORMAT_JSON, why);
+    case PROMETHEUS:
+        return set_format(invocation, FORMAT_PROMETHEUS, why);
+    case FLUSH:
+        invocation->flush = true;
+        return 0;
+    case SNAPSHOT:
+        invocation->snapshot = optarg;
+        return 0;
+    case 'h':
+        fputs(HELP, stdout);
+        return ANSWERED;
+    case 'V':
+        program_print_version(PROGRAM);
+        return ANSWERED;
+    default:
+        return program_bad_option(PROGRAM, option, argv, why);
+    }
+}
+
+static int parse_options(int argc, char **argv, const struct subcommand *subcommand,
+                         struct invocation *invocation, struct why *why)
+{
+    const char *letters = subcommand ? subcommand->letters : ":hV";
+    struct option words[COUNT_OF(WORDS) + 1] = {0};
+    int result = 0;
+
+    for (size_t i = 0, count = 0; i < COUNT_OF(WORDS); i++)
+        if (WORDS[i].val < JSON || (subcommand && (subcommand->words & WORDS[i].val)))
+            words[count++] = WORDS[i];
+    for (int option; !result && (option = getopt_long(argc, argv, letters, words, NULL)) != -1;)
+        result = apply_option(option, argv, invocation, why);
+    invocation->operands = argv + optind;
+    return result;
+}
+
+/* `words` ends in NULL. */
+static const struct subcommand *find_subcommand(char *const *words)
+{
+    for (size_t i = 0; words[0] && i < COUNT_OF(SUBCOMMANDS); i++) {
+        const struct subcommand *subcommand = &SUBCOMMANDS[i];
+        if (strcmp(words[0], subcommand->name) == 0 &&
+            (!subcommand->verb || (words[1] && strcmp(words[1], subcommand->verb) == 0)))
+            return subcommand;
+    }
     return NULL;
 }
 
@@ -99,28 +166,41 @@ static bool is_from_mount_helper(int argc, char **argv)
 static int parse(int argc, char **argv, const struct subcommand **subcommand_out,
                  struct invocation *invocation, struct why *why)
 {
-    const struct subcommand *subcommand = argc > 1 ? find_subcommand(argv[1]) : NULL;
-    int result;
+    const struct subcommand *subcommand = find_subcommand(argv + 1);
+    bool lacks_verb = !subcommand && argc > 1 && strcmp(argv[1], "snapshot") == 0;
+    const char *unknown = argv[1 + lacks_verb];
 
     if (subcommand) {
-        argc--;
-        argv++;
+        int words = subcommand->verb ? 2 : 1;
+        argc -= words;
+        argv += words;
     } else if (is_from_mount_helper(argc, argv)) {
-        subcommand = find_subcommand("mount");
-    } else if (argc > 1 && argv[1][0] != '-') {
-        return why_set(why, -EINVAL, "unknown command '%s'; see 'shalefs --help'", argv[1]);
+        subcommand = find_subcommand((char *[]){"mount", NULL});
+    } else if (unknown && unknown[0] != '-') {
+        return why_set(why, -EINVAL, "unknown command '%s%s'; see 'shalefs --help'",
+                       lacks_verb ? "snapshot " : "", unknown);
     }
 
-    result = parse_options(argc, argv, subcommand ? subcommand->letters : ":hV", invocation, why);
+    int result = parse_options(argc, argv, subcommand, invocation, why);
     if (result)
         return result;
     if (!subcommand)
-        return why_set(why, -EINVAL, "name a command; see 'shalefs --help'");
+        return why_set(why, -EINVAL, "name a %scommand; see 'shalefs --help'",
+                       lacks_verb ? "snapshot " : "");
     if (argc - optind < subcommand->least || argc - optind > subcommand->most)
-        return why_set(why, -EINVAL, "%s needs %s; see 'shalefs --help'", subcommand->name,
-                       subcommand->operands);
+        return why_set(why, -EINVAL, "%s needs %s; see 'shalefs --help'",
+                       subcommand->verb ?: subcommand->name, subcommand->operands);
     *subcommand_out = subcommand;
     return 0;
+}
+
+/* A list that was cut short must not pass for a whole one. */
+static int check_output(int exit_code)
+{
+    if (fflush(stdout) == 0 && !ferror(stdout))
+        return exit_code;
+    program_say(PROGRAM, "cannot write the output: %s; send it elsewhere", strerror(errno));
+    return EXIT_FAILURE;
 }
 
 int main(int argc, char **argv)
@@ -131,7 +211,7 @@ int main(int argc, char **argv)
 
     int parsed = parse(argc, argv, &subcommand, &invocation, &why);
     if (subcommand)
-        return subcommand->run(&invocation);
+        return check_output(subcommand->run(&invocation));
     if (parsed == ANSWERED)
         return EXIT_SUCCESS;
     program_say(PROGRAM, "%s", why.text);

@@ -6,13 +6,12 @@
 #include <limits.h>
 #include <stdatomic.h>
 #include <stdlib.h>
-#include <sys/stat.h>
-#include <sys/statfs.h>
 #include <sys/wait.h>
 #include <syslog.h>
 #include <unistd.h>
 
 #include "fs/cli/cli.h"
+#include "fs/cli/paths.h"
 
 struct mounting {
     char store[PATH_MAX], dir[PATH_MAX];
@@ -20,62 +19,13 @@ struct mounting {
     atomic_bool detached;
 };
 
-/* ---- The two paths ---- */
-
-/* Compares inodes rather than names, so that a bind mount of `outer` counts too. */
-static bool is_within(const char *inner, const char *outer)
-{
-    char path[PATH_MAX];
-    struct stat target;
-    struct stat ancestor;
-
-    if (stat(outer, &target) != 0)
-        return false;
-    memcpy(path, inner, strlen(inner) + 1);
-    for (char *end = path + strlen(path); end; end = strrchr(path, '/')) {
-        *end = '\0';
-        if (stat(*path ? path : "/", &ancestor) == 0 && ancestor.st_dev == target.st_dev &&
-            ancestor.st_ino == target.st_ino)
-            return true;
-    }
-    return false;
-}
-
-static int resolve_mount_point(const char *given, char *resolved, struct why *why)
-{
-    struct statfs usage;
-    struct stat info;
-
-    /* Only statfs is sure to ask a daemon, rather than the kernel's cache. */
-    if (statfs(given, &usage) != 0 && errno == ENOTCONN)
-        return why_set(why, -errno, "%s is a dead mount; clear it with 'shalefs umount'", given);
-    if (!realpath(given, resolved) || stat(resolved, &info) != 0) {
-        if (errno == ENOENT)
-            return why_set(why, -errno, "mount point %s does not exist; create it first", given);
-        return why_set(why, -errno, "cannot use mount point %s: %s; choose another", given,
-                       strerror(errno));
-    }
-    if (!S_ISDIR(info.st_mode))
-        return why_set(why, -ENOTDIR, "mount point %s is not a directory; choose one", given);
-    return 0;
-}
-
 static int resolve_paths(const char *store, const char *dir, struct mounting *mounting,
                          struct why *why)
 {
     if (!realpath(store, mounting->store))
         return why_set(why, -errno, "cannot find %s: %s; check the path, or run mkfs.shalefs",
                        store, strerror(errno));
-    int err = resolve_mount_point(dir, mounting->dir, why);
-    if (err)
-        return err;
-    if (is_within(mounting->dir, mounting->store))
-        return why_set(why, -EINVAL, "mount point %s is inside the store; choose one outside", dir);
-    if (is_within(mounting->store, mounting->dir))
-        return why_set(why, -EINVAL,
-                       "the store is inside mount point %s; choose one that would not hide it",
-                       dir);
-    return 0;
+    return paths_resolve_mount_point(mounting->store, dir, mounting->dir, why);
 }
 
 /* ---- The daemon's process ---- */

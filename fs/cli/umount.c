@@ -99,24 +99,21 @@ struct farewell {
     int watch;    /* for fs/store.h, or negative if the store cannot be seen from here */
 };
 
-static int prepare(const char *dir, struct farewell *farewell)
+static int prepare(const char *dir, struct farewell *farewell, struct why *why)
 {
-    struct control_request request = {.command = CONTROL_STORE_PATH};
-    struct control_message message;
-    struct control_reply reply;
-    char store[CONTROL_TEXT_MAX + 1];
+    struct client client;
+    char store[PATH_MAX];
 
-    int fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (fd < 0)
-        return -errno;
-    farewell->sync_err = fsync(fd) ? -errno : 0;
-    int err = client_call(fd, request, &message, &reply);
-    close(fd);
+    int err = client_connect(&client, dir, "unmount", why);
     if (err)
         return err;
-    snprintf(store, sizeof store, "%.*s", (int)reply.text.len, (const char *)reply.text.data);
-    farewell->watch = store_watch(store);
-    return 0;
+    farewell->sync_err = fsync(client.fd) ? -errno : 0;
+    err = client_store_path(&client, store, why)
+              ?: client_ask(&client, (struct control_request){.command = CONTROL_MAY_UNMOUNT}, why);
+    close(client.fd);
+    if (!err)
+        farewell->watch = store_watch(store);
+    return err;
 }
 
 static int await_daemon(const char *dir, const struct farewell *farewell, struct why *why)
@@ -153,7 +150,11 @@ static int unmount_and_wait(const char *dir, struct why *why)
     if (err)
         return err;
 
-    err = prepare(dir, &farewell);
+    err = prepare(dir, &farewell, why);
+    if (err == -EBUSY)
+        return err;
+    if (err == -EMEDIUMTYPE) /* a snapshot has nothing to commit, and its daemon goes on */
+        return unmount(dir, false, why);
     if (err == -ENOTCONN || err == -ECONNABORTED)
         return tell_cleared(dir, unmount(dir, true, why));
     err = unmount(dir, false, why);

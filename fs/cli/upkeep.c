@@ -29,7 +29,7 @@ static void begin_job(struct job *job, enum control_command command, const char 
 
 static int step_job(struct job *job, int fd)
 {
-    struct control_request request = {job->command, job->reply.cursor};
+    struct control_request request = {.command = job->command, .cursor = job->reply.cursor};
     return client_call(fd, request, &job->message, &job->reply);
 }
 

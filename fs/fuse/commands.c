@@ -1,7 +1,8 @@
 /* The daemon's side of fs/fuse/control.h. Only root and the mount's owner may give commands. */
+#include "fs/fuse/commands.h"
+
 #include <unistd.h>
 
-#include "fs/fuse/control.h"
 #include "fs/fuse/privileges.h"
 #include "kv/collect.h"
 
@@ -107,9 +108,11 @@ static int step_defrag(struct server *server, uint64_t ino, uint64_t offset,
     return err;
 }
 
-static int obey(struct server *server, uint64_t ino, const struct control_request *request,
-                struct control_reply *reply)
+static int obey(struct command *command)
 {
+    struct server *server = command->server;
+    const struct control_request *request = &command->request;
+    struct control_reply *reply = &command->reply;
     bool read_only = server->config->options.read_only;
 
     io_will_block(server->io);
@@ -123,7 +126,21 @@ static int obey(struct server *server, uint64_t ino, const struct control_reques
     case CONTROL_SCRUB:
         return step_scrub(server, request->cursor, reply);
     case CONTROL_DEFRAG:
-        return read_only ? -EROFS : step_defrag(server, ino, request->cursor, reply);
+        return read_only ? -EROFS : step_defrag(server, command->ino, request->cursor, reply);
+    case CONTROL_MAY_UNMOUNT:
+        return snapshot_mounts_object(server, NULL, &command->why);
+    case CONTROL_SNAPSHOT_CREATE:
+        return read_only ? -EROFS : snapshots_create(command);
+    case CONTROL_SNAPSHOT_DELETE:
+        return read_only ? -EROFS : snapshots_delete(command);
+    case CONTROL_SNAPSHOT_MOUNT:
+        return snapshot_mounts_add(command);
+    case CONTROL_SNAPSHOT_LIST:
+        return snapshots_list(command);
+    case CONTROL_SNAPSHOT_DIFF:
+        return snapshots_diff(command);
+    case CONTROL_STATS:
+        return stats_tell(command);
     default:
         return -EPROTONOSUPPORT;
     }
@@ -133,28 +150,32 @@ static int admit(fuse_req_t req, unsigned number, size_t room)
 {
     if (number != CONTROL_IOCTL || room < sizeof(struct control_message))
         return -ENOTTY;
-    return privileges_is_root(req) || fuse_req_ctx(req)->uid == getuid() ? 0 : -EPERM;
+    if (!privileges_is_root(req) && fuse_req_ctx(req)->uid != getuid())
+        return -EPERM;
+    return server_of(req)->is_snapshot ? -EMEDIUMTYPE : 0;
 }
 
 static void on_ioctl(fuse_req_t req, fuse_ino_t ino, unsigned number, void *address,
                      struct fuse_file_info *file, unsigned flags, const void *bytes, size_t len,
                      size_t room)
 {
-    struct control_request request;
-    struct control_reply reply;
+    struct command command = {.server = server_of(req), .ino = ino, .reply.finished = true};
     struct control_message message;
 
     (void)address, (void)file, (void)flags;
     int err = admit(req, number, room);
     if (!err)
-        err = control_decode_request(slice_of(bytes, len), &request);
+        err = control_decode_request(slice_of(bytes, len), &command.request);
     if (!err)
-        err = obey(server_of(req), ino, &request, &reply);
-    if (err) {
+        err = obey(&command);
+    if (err && !command.why.text[0]) {
         reply_status(req, err);
         return;
     }
-    control_encode_reply(&reply, &message);
+    if (err)
+        command.reply =
+            (struct control_reply){.refusal = err, .text = slice_of_text(command.why.text)};
+    control_encode_reply(&command.reply, &message);
     fuse_reply_ioctl(req, 0, &message, sizeof message);
 }
 

@@ -7,7 +7,12 @@
 
 #include "base/codec.h"
 
-enum { CONTROL_VERSION = 1, CONTROL_TEXT_MAX = 4096, CONTROL_BYTES = CONTROL_TEXT_MAX + 128 };
+enum {
+    CONTROL_VERSION = 1,
+    CONTROL_NAME_MAX = 256, /* one more than a snapshot's name may have */
+    CONTROL_TEXT_MAX = 4096,
+    CONTROL_BYTES = CONTROL_NAME_MAX + CONTROL_TEXT_MAX + 128,
+};
 
 struct control_message {
     uint8_t bytes[CONTROL_BYTES];
@@ -15,18 +20,35 @@ struct control_message {
 
 #define CONTROL_IOCTL _IOWR(0xd5, 0x53, struct control_message)
 
+/* A mounted snapshot refuses them all with EMEDIUMTYPE. */
 enum control_command {
     CONTROL_STORE_PATH,
     CONTROL_GC,
-    CONTROL_SCRUB,  /* the text is lines about damage, cut anywhere */
-    CONTROL_DEFRAG, /* of the file that the ioctl is made on */
-    CONTROL_TRAITS, /* `done` is daemon_traits(); `total` is memory=, and `cursor` io_limit= */
+    CONTROL_SCRUB,       /* the text is lines about damage, cut anywhere */
+    CONTROL_DEFRAG,      /* of the file that the ioctl is made on */
+    CONTROL_TRAITS,      /* `done` is daemon_traits(); `total` is memory=, and `cursor` io_limit= */
+    CONTROL_MAY_UNMOUNT, /* refused while a snapshot is mounted */
+    CONTROL_SNAPSHOT_CREATE,
+    CONTROL_SNAPSHOT_DELETE,
+    CONTROL_SNAPSHOT_MOUNT, /* on the path `other`; `flags` is the live mount's, from statvfs */
+
+    /* The text of these is records of fs/fuse/reports.h, cut anywhere. */
+    CONTROL_SNAPSHOT_LIST,
+    CONTROL_SNAPSHOT_DIFF, /* from `name` to `other` */
+    CONTROL_STATS,
     CONTROL_COMMANDS,
 };
+
+enum { CONTROL_FLUSH = 1 };      /* for a create: bring in the dirty pages first */
+enum { CONTROL_TO_PRESENT = 1 }; /* for a diff: there is no `other` */
 
 struct control_request {
     enum control_command command;
     uint64_t cursor; /* 0 to start, and then that of the last reply */
+    uint32_t flags;
+    struct slice name;             /* of a snapshot; cut to CONTROL_NAME_MAX bytes on the way */
+    struct slice other;            /* likewise to CONTROL_TEXT_MAX */
+    uint64_t other_dev, other_ino; /* where that path leads for the caller */
 };
 
 struct control_reply {
@@ -35,12 +57,13 @@ struct control_reply {
     uint64_t done, total;
     uint64_t freed_bytes, copied_bytes; /* so far for GC; by this call for defrag */
     struct slice text;                  /* at most CONTROL_TEXT_MAX bytes */
+    int refusal;                        /* 0, or a negative errno that the text explains */
 };
 
 void control_encode_request(const struct control_request *request, struct control_message *out);
 void control_encode_reply(const struct control_reply *reply, struct control_message *out);
 
 /* Both return -EPROTONOSUPPORT for another version or an unknown command, and -EBADMSG for other
- * bad bytes. A reply's text points into `bytes`. */
+ * bad bytes. Their slices point into `bytes`. */
 int control_decode_request(struct slice bytes, struct control_request *request_out);
 int control_decode_reply(struct slice bytes, struct control_reply *reply_out);

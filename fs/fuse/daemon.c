@@ -7,11 +7,12 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
-#include "fs/fuse/server.h"
+#include "fs/fuse/commands.h"
 #include "fs/store.h"
 
 struct daemon {
     struct server server;
+    struct traffic traffic;
     int signals;      /* a signalfd */
     int announcement; /* for fs/store.h; negative if the host cannot carry one */
 };
@@ -55,6 +56,7 @@ static void keep_watch(struct daemon *daemon)
         poll(events, COUNT_OF(events), writers_recount(server));
         eventfd_read(server->alarm, &count);
         pages_drop_stale(server);
+        snapshot_mounts_tidy(server);
     }
 }
 
@@ -112,6 +114,7 @@ static int mount_and_serve(struct daemon *daemon, struct why *why)
 
     /* After a signal, the mount goes only when all is durable. fs_close() repeats any failure. */
     fs_sync(server->fs);
+    snapshot_mounts_end(server);
     session_end(server);
     int close_err = fs_close(server->fs);
     if (close_err && !err)
@@ -140,6 +143,7 @@ static int run_locked(struct daemon *daemon, struct why *why)
     close(daemon->signals);
     buf_free(&server->stale.inodes);
     buf_free(&server->scrub.damage);
+    answers_free(server);
     return err;
 }
 
@@ -155,19 +159,14 @@ unsigned daemon_traits(const struct mount_options *options)
 
 int daemon_run(const struct daemon_config *config, struct why *why)
 {
-    struct daemon daemon = {
-        .server = {.config = config,
-                   .stale.lock = PTHREAD_MUTEX_INITIALIZER,
-                   .stale.dropping = PTHREAD_MUTEX_INITIALIZER,
-                   .writers.lock = PTHREAD_MUTEX_INITIALIZER,
-                   .scrub.lock = PTHREAD_MUTEX_INITIALIZER},
-    };
+    struct daemon daemon = {.server = SERVER_OF(config, &daemon.traffic)};
 
     raise_file_limit();
     int err = store_open(config->store, config->options.read_only, config->messages,
                          &daemon.server.io, why);
     if (err)
         return err;
+    daemon.traffic.began_ns = io_now_ns(daemon.server.io);
     daemon.announcement = store_announce(config->store);
 
     err = run_locked(&daemon, why);

@@ -107,7 +107,7 @@ void pages_drop_overwritten(struct server *server, uint64_t ino, uint64_t offset
     server->direct_writes_waiting--;
 }
 
-/* ---- All pages, before the daemon ends ---- */
+/* ---- All pages, for a snapshot or before the daemon ends ---- */
 
 struct final_sync {
     struct server *server;

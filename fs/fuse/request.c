@@ -6,9 +6,6 @@
 
 #include "fs/fuse/server.h"
 
-/* Newer than the oldest linux/fuse.h that this builds with. */
-enum { OPCODE_TMPFILE = 51, OPCODE_STATX = 52 };
-
 /* The protocol's statx has the layout of the system call's. */
 struct statx_reply {
     uint64_t attr_valid;
@@ -57,6 +54,7 @@ static bool reply(const struct server *server, const struct fuse_in_header *requ
     };
     struct iovec parts[] = {{&header, sizeof header}, {body, len}};
 
+    crew_self()->err = err;
     return writev(server->device, parts, COUNT_OF(parts)) >= 0;
 }
 
@@ -168,7 +166,9 @@ void request_serve(struct worker *worker, void *request, size_t len)
 {
     struct server *server = worker->server;
     const struct fuse_in_header *header = request;
+    uint64_t began_ns = io_now_ns(server->io);
 
+    worker->err = 0;
     switch (header->opcode) {
     case OPCODE_TMPFILE:
         serve_tmpfile(server, header);
@@ -187,4 +187,5 @@ void request_serve(struct worker *worker, void *request, size_t len)
         worker->kill_suid = asks_to_kill_suid(header);
         fuse_session_process_buf(server->session, &(struct fuse_buf){.mem = request, .size = len});
     }
+    stats_count(worker, header, io_now_ns(server->io) - began_ns);
 }

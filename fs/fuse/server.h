@@ -4,7 +4,8 @@
  *   session.c   mounting, and the terms agreed with the kernel
  *   crew.c      the threads, and which of them reads the device
  *   request.c   dispatch, and the requests that libfuse does not know
- *   names.c, inodes.c, contents.c, xattrs.c, commands.c   the handlers
+ *   names.c, inodes.c, contents.c, xattrs.c   the handlers
+ *   commands.h  the handler of commands, and its parts
  *   pages.c     the kernel's page cache: bringing it in, and dropping it
  *   writers.c   telling the kernel what came of writing its pages back
  *
@@ -19,6 +20,7 @@
 #include <pthread.h>
 
 #include "fs/fuse/daemon.h"
+#include "fs/fuse/reports.h"
 #include "fs/upkeep.h"
 
 enum { REQUEST_MAX_BYTES = 1 << 20, CACHE_FOREVER_S = INT32_MAX, WRITER_SLOTS = 64 };
@@ -26,6 +28,16 @@ enum { READER_SLOTS = 4096 };
 
 /* Copying and checksumming this much takes longer than waking another thread. */
 enum { LONG_WORK_BYTES = 128 << 10 };
+
+/* Newer than the oldest linux/fuse.h that this builds with. */
+enum { OPCODE_TMPFILE = 51, OPCODE_STATX = 52 };
+
+/* The requests of all mounts of the daemon. */
+struct traffic {
+    uint64_t began_ns;
+    struct histogram latencies[OPERATIONS];
+    _Atomic uint64_t written_bytes, operation_faults[OPERATIONS], faults[FAULTS];
+};
 
 /* A file whose pages the kernel has lately written back. */
 struct writer {
@@ -36,8 +48,11 @@ struct writer {
     uint64_t available_bytes; /* when it was refused */
 };
 
+/* One mount: the live one, or a snapshot's. */
 struct server {
     const struct daemon_config *config;
+    bool is_snapshot;
+    struct traffic *traffic;
     struct io *io;
     struct fs *fs;
     struct crew *crew;
@@ -63,6 +78,7 @@ struct server {
     struct {
         pthread_mutex_t lock;
         struct writer slots[WRITER_SLOTS];
+        _Atomic uint64_t refusals;
     } writers;
 
     struct {
@@ -72,13 +88,35 @@ struct server {
         struct buf damage;
         size_t damage_sent;
     } scrub;
+
+    struct {
+        pthread_mutex_t lock;
+        _Atomic uint64_t last_ticket;
+        struct answer *newest;
+    } answers;
+
+    struct {
+        pthread_mutex_t lock;
+        struct snapshot_mount *first;
+    } snapshot_mounts;
 };
+
+#define SERVER_OF(its_config, its_traffic)                        \
+    ((struct server){.config = (its_config),                      \
+                     .traffic = (its_traffic),                    \
+                     .stale.lock = PTHREAD_MUTEX_INITIALIZER,     \
+                     .stale.dropping = PTHREAD_MUTEX_INITIALIZER, \
+                     .writers.lock = PTHREAD_MUTEX_INITIALIZER,   \
+                     .scrub.lock = PTHREAD_MUTEX_INITIALIZER,     \
+                     .answers.lock = PTHREAD_MUTEX_INITIALIZER,   \
+                     .snapshot_mounts.lock = PTHREAD_MUTEX_INITIALIZER})
 
 /* One thread of the crew. */
 struct worker {
     struct server *server;
     uint8_t *scratch; /* REQUEST_MAX_BYTES, aligned to FS_BLOCK, for building a reply */
     bool kill_suid;   /* the request in hand says so, in a flag that libfuse drops */
+    int err;          /* that it was answered with */
 };
 
 /* ---- session.c ---- */
@@ -87,6 +125,9 @@ struct worker {
 int session_mount(struct server *server, struct why *why);
 int session_start(struct server *server, struct why *why);
 void session_end(struct server *server); /* unmounts if need be */
+
+/* False as soon as the kernel has ended the connection. */
+bool session_is_connected(const struct server *server);
 
 /* False once the mount was detached, moved or covered. */
 bool session_is_at_mount_point(const struct server *server);
@@ -106,8 +147,8 @@ struct worker *crew_self(void);
 /* The hook for io_on_block(), with the server as its context. Any thread may call it. */
 void crew_on_block(void *context);
 
-/* Takes the duty back if it is vacant. Done just before a reply, it spares the client's next request
- * the cost of waking a thread. */
+/* Takes the duty back if it is vacant. Done just before a reply, it spares the client's next
+ * request the cost of waking a thread. */
 void crew_resume(void);
 
 /* They surround a call in which the kernel may wait for other requests to be answered. The first
@@ -132,6 +173,7 @@ static inline struct fs *fs_of(fuse_req_t req)
 /* Takes 0 or a negative errno. */
 static inline void reply_status(fuse_req_t req, int err)
 {
+    crew_self()->err = err;
     fuse_reply_err(req, -err);
 }
 
@@ -155,7 +197,8 @@ bool room_may_come(struct server *server, ssize_t result);
 /* Has the kernel write the file's dirty pages from `offset` on, and drop the clean ones. */
 int pages_bring_in(struct server *server, uint64_t ino, uint64_t offset);
 
-/* Does so for every file, open or not, without dropping. Only for the main thread. */
+/* Does so for every file, open or not, without dropping. A thread of the crew must first have
+ * called crew_begin_kernel_wait(). */
 void pages_bring_in_all(struct server *server);
 
 /* Any thread may mark a file; the main thread drops its pages. */
@@ -186,6 +229,12 @@ int writers_take_refusal(struct server *server, uint64_t ino);
 
 /* For the main thread. Returns the milliseconds until its next call, or -1 to await the alarm. */
 int writers_recount(struct server *server);
+
+/* ---- stats.c ---- */
+
+/* For a request that has been answered. */
+void stats_count(const struct worker *worker, const struct fuse_in_header *request,
+                 uint64_t took_ns);
 
 /* ---- The handlers ---- */
 

@@ -160,6 +160,13 @@ int session_mount(struct server *server, struct why *why)
     return 0;
 }
 
+bool session_is_connected(const struct server *server)
+{
+    struct pollfd device = {.fd = server->device};
+
+    return poll(&device, 1, 0) != 1;
+}
+
 bool session_is_at_mount_point(const struct server *server)
 {
     return dev_at(server->config->dir) == server->mount_dev;
@@ -169,8 +176,7 @@ void session_end(struct server *server)
 {
     /* libfuse unmounts by path, where another mount may be by now. It leaves the path alone once
      * the connection has ended. */
-    struct pollfd device = {.fd = server->device};
-    if (poll(&device, 1, 0) == 1 || session_is_at_mount_point(server))
+    if (!session_is_connected(server) || session_is_at_mount_point(server))
         fuse_session_unmount(server->session);
     fuse_session_destroy(server->session);
 }

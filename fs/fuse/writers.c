@@ -115,6 +115,7 @@ void writers_note_refusal(struct server *server, uint64_t ino, int err)
     struct writer *slot = slot_of(server, ino);
     uint64_t available = available_bytes(server);
 
+    server->writers.refusals++;
     lock(server);
     uint64_t evicted = claim(slot, ino);
     slot->refusal = err;

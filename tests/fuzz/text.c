@@ -4,6 +4,7 @@
 #include "base/units.h"
 #include "fs/cli/options.h"
 #include "fs/fuse/control.h"
+#include "fs/fuse/reports.h"
 #include "kv/table.h"
 #include "tests/fuzz/fuzz.h"
 #include "vlog/names.h"
@@ -57,21 +58,27 @@ static void seed_sizes(void)
 
 static void feed_request(struct slice input)
 {
-    struct control_request request;
+    struct control_request request, again;
     struct control_message message;
 
     if (control_decode_request(input, &request))
         return;
     control_encode_request(&request, &message);
-    REQUIRE(slice_starts_with(input, slice_of(message.bytes, 16)));
+    REQUIRE(slice_starts_with(input, slice_of(message.bytes, 36)));
+    REQUIRE(!control_decode_request(slice_of(message.bytes, CONTROL_BYTES), &again));
+    REQUIRE(slice_equal(again.name, request.name) && slice_equal(again.other, request.other));
 }
 
 static void seed_requests(void)
 {
     struct control_message message;
 
-    control_encode_request(&(struct control_request){CONTROL_SCRUB, 7}, &message);
-    seed_add(slice_of(message.bytes, 32));
+    control_encode_request(&(struct control_request){.command = CONTROL_SNAPSHOT_DIFF,
+                                                     .cursor = 7,
+                                                     .name = slice_of_text("old"),
+                                                     .other = slice_of_text("new")},
+                           &message);
+    seed_add(slice_of(message.bytes, 64));
 }
 
 static void feed_reply(struct slice input)
@@ -86,7 +93,7 @@ static void feed_reply(struct slice input)
     REQUIRE(again.finished == reply.finished && again.cursor == reply.cursor);
     REQUIRE(again.done == reply.done && again.total == reply.total);
     REQUIRE(again.freed_bytes == reply.freed_bytes && again.copied_bytes == reply.copied_bytes);
-    REQUIRE(slice_equal(again.text, reply.text));
+    REQUIRE(slice_equal(again.text, reply.text) && again.refusal == reply.refusal);
 }
 
 static void seed_replies(void)
@@ -97,6 +104,42 @@ static void seed_replies(void)
                          &message);
     seed_add(slice_of(message.bytes, 64));
     seed_add(slice_of(message.bytes, CONTROL_BYTES));
+}
+
+/* The three kinds of record in turn. What decodes is written again no longer than it was. */
+static void feed_reports(struct slice input)
+{
+    static struct histogram latencies[OPERATIONS];
+    struct reader in = reader_of(input);
+    struct snapshot_report snapshot;
+    struct fs_change change;
+    struct stats_report stats;
+    struct buf again = {0};
+
+    report_decode_snapshot(&in, &snapshot);
+    report_decode_change(&in, &change);
+    report_decode_stats(&in, &stats, latencies);
+    REQUIRE(change.kind < FS_CHANGE_KINDS);
+    if (in.bad)
+        return;
+    report_encode_snapshot(&snapshot, &again);
+    report_encode_change(&change, &again);
+    report_encode_stats(&stats, latencies, &again);
+    REQUIRE(again.len <= input.len - in.rest.len);
+    REQUIRE(histogram_quantile_ns(latencies, 0.5) < 2000 * SECOND_NS);
+    buf_free(&again);
+}
+
+static void seed_reports(void)
+{
+    static const struct histogram latencies[OPERATIONS];
+    struct buf seed = {0};
+
+    report_encode_snapshot(&(struct snapshot_report){.name = slice_of_text("old")}, &seed);
+    report_encode_change(&(struct fs_change){FS_CHANGED, S_IFREG, slice_of_text("/a")}, &seed);
+    report_encode_stats(&(struct stats_report){.figures.inodes = 1000}, latencies, &seed);
+    seed_add(buf_slice(&seed));
+    buf_free(&seed);
 }
 
 /* A file has one spelling, and one owner. */
@@ -133,6 +176,6 @@ static void seed_file_names(void)
 
 const struct decoder decoders[] = {
     {feed_options, seed_options}, {feed_size, seed_sizes},           {feed_request, seed_requests},
-    {feed_reply, seed_replies},   {feed_file_name, seed_file_names},
+    {feed_reply, seed_replies},   {feed_file_name, seed_file_names}, {feed_reports, seed_reports},
 };
 const size_t decoder_count = COUNT_OF(decoders);

@@ -1,0 +1,61 @@
+/* A mount's statistics as a sheet: sections, each with rows and columns of numbers. The tables in
+ * sheet.c give every figure its name, so all ways of printing show the same ones. */
+#pragma once
+
+#include "fs/fuse/reports.h"
+
+struct operation_figures {
+    uint64_t count, errors, total_ns, p50_ns, p99_ns, p999_ns, max_ns;
+};
+
+struct sheet {
+    struct buf answer; /* holds the report's slices */
+    struct stats_report report;
+    struct histogram latencies[OPERATIONS];
+    uint64_t interval_ns; /* what the counts cover, or 0 if they start at the mount */
+
+    /* These follow from the above. */
+    uint64_t host_written_bytes, amplification_thousandths;
+    struct sched_class_stats classes[1 + JOB_CLASSES]; /* clients first */
+    struct operation_figures operations[OPERATIONS];
+};
+
+enum unit { UNIT_NUMBER, UNIT_BYTES, UNIT_NS, UNIT_THOUSANDTHS };
+
+struct column {
+    const char *key; /* in JSON; for people, less its unit */
+    size_t offset;   /* in a row */
+    enum unit unit;
+    enum { GAUGE, COUNTER } kind;
+    const char *metric, *help; /* for Prometheus; NULL for a part of the summary of latencies */
+};
+
+struct section {
+    const char *key;
+    const struct column *columns; /* the most telling first; ends at one without a key */
+
+    /* A section without these has one row, which is the sheet itself. */
+    const char *row_label;
+    const char *const *row_names;
+    size_t rows, offset, row_bytes;
+    bool hides_empty_rows; /* from people */
+
+    bool ignores_intervals;
+};
+
+extern const struct section SHEET_SECTIONS[]; /* ends at one without a key */
+extern const char *const SHEET_OPERATION_NAMES[OPERATIONS];
+
+/* Asks the daemon of `dir`. */
+int sheet_fetch(const char *dir, struct sheet **sheet_out, struct why *why);
+void sheet_free(struct sheet *sheet); /* takes NULL */
+
+uint64_t sheet_value(const struct sheet *sheet, const struct section *section, size_t row,
+                     const struct column *column);
+
+/* Fills `interval_out`, which borrows from `now`, with what has happened since `before`. */
+void sheet_since(const struct sheet *now, const struct sheet *before, struct sheet *interval_out);
+
+/* For people, leaving out the columns that do not fit. An interval's counts are shown per second.
+ */
+void sheet_print(FILE *out, const struct sheet *sheet, size_t width);

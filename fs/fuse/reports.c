@@ -1,0 +1,64 @@
+/* Each record is its fields in order, with nothing around them. */
+#include "fs/fuse/reports.h"
+
+void report_encode_snapshot(const struct snapshot_report *snapshot, struct buf *out)
+{
+    buf_put_sized(out, snapshot->name);
+    buf_put_signed(out, snapshot->created_s);
+    buf_put_varint(out, snapshot->unique_bytes);
+    buf_put_varint(out, snapshot->is_damaged);
+    buf_put_sized(out, snapshot->mount_points);
+}
+
+void report_decode_snapshot(struct reader *in, struct snapshot_report *snapshot_out)
+{
+    snapshot_out->name = take_sized(in);
+    snapshot_out->created_s = take_signed(in);
+    snapshot_out->unique_bytes = take_varint(in);
+    snapshot_out->is_damaged = take_at_most(in, 1);
+    snapshot_out->mount_points = take_sized(in);
+}
+
+void report_encode_change(const struct fs_change *change, struct buf *out)
+{
+    buf_put_varint(out, change->kind);
+    buf_put_varint(out, change->type);
+    buf_put_sized(out, change->path);
+}
+
+void report_decode_change(struct reader *in, struct fs_change *change_out)
+{
+    change_out->kind = (enum fs_change_kind)take_at_most(in, FS_CHANGE_KINDS - 1);
+    change_out->type = (uint32_t)take_at_most(in, S_IFMT);
+    change_out->path = take_sized(in);
+}
+
+enum { FIGURES = sizeof(struct figures) / sizeof(uint64_t) };
+
+void report_encode_stats(const struct stats_report *stats, const struct histogram *latencies,
+                         struct buf *out)
+{
+    uint64_t figures[FIGURES];
+
+    memcpy(figures, &stats->figures, sizeof figures);
+    buf_put_sized(out, stats->store);
+    buf_put_sized(out, stats->label);
+    for (size_t i = 0; i < FIGURES; i++)
+        buf_put_varint(out, figures[i]);
+    for (size_t i = 0; i < OPERATIONS; i++)
+        histogram_encode(&latencies[i], out);
+}
+
+void report_decode_stats(struct reader *in, struct stats_report *stats_out,
+                         struct histogram *latencies_out)
+{
+    uint64_t figures[FIGURES];
+
+    stats_out->store = take_sized(in);
+    stats_out->label = take_sized(in);
+    for (size_t i = 0; i < FIGURES; i++)
+        figures[i] = take_varint(in);
+    memcpy(&stats_out->figures, figures, sizeof figures);
+    for (size_t i = 0; i < OPERATIONS; i++)
+        histogram_decode(in, &latencies_out[i]);
+}

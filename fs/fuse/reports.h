@@ -1,0 +1,83 @@
+/* What the daemon's long answers hold: records, one after another. A decoder is a pure function,
+ * sets `in->bad` for what no encoder writes, and borrows its slices from `in`. */
+#pragma once
+
+#include "base/histogram.h"
+#include "fs/diff.h"
+
+/* ---- Snapshots ---- */
+
+struct snapshot_report {
+    struct slice name;
+    int64_t created_s;
+    uint64_t unique_bytes;
+    bool is_damaged;
+    struct slice mount_points; /* each as buf_put_sized() writes it */
+};
+
+void report_encode_snapshot(const struct snapshot_report *snapshot, struct buf *out);
+void report_decode_snapshot(struct reader *in, struct snapshot_report *snapshot_out);
+
+void report_encode_change(const struct fs_change *change, struct buf *out);
+void report_decode_change(struct reader *in, struct fs_change *change_out);
+
+/* ---- Statistics ---- */
+
+enum operation {
+    OPERATION_LOOKUP,
+    OPERATION_GETATTR,
+    OPERATION_SETATTR,
+    OPERATION_CREATE,
+    OPERATION_MKDIR,
+    OPERATION_SYMLINK,
+    OPERATION_LINK,
+    OPERATION_UNLINK,
+    OPERATION_RMDIR,
+    OPERATION_RENAME,
+    OPERATION_READLINK,
+    OPERATION_READDIR,
+    OPERATION_READ,
+    OPERATION_WRITE,
+    OPERATION_FSYNC,
+    OPERATION_FALLOCATE,
+    OPERATION_COPY,
+    OPERATION_SEEK,
+    OPERATION_GETXATTR,
+    OPERATION_SETXATTR,
+    OPERATION_LISTXATTR,
+    OPERATION_REMOVEXATTR,
+    OPERATION_STATFS,
+    OPERATION_FORGET,
+    OPERATIONS,
+};
+
+/* The errors that tell of trouble, as ENOENT and the like do not. */
+enum fault { FAULT_IO, FAULT_NO_SPACE, FAULT_READ_ONLY, FAULT_NO_MEMORY, FAULTS };
+
+struct level_figures {
+    uint64_t tables, size_bytes, entries, tombstones;
+};
+
+/* Nothing but uint64_t, since it travels as an array of those. Counts start at the mount. */
+struct figures {
+    uint64_t uptime_ns, inodes, snapshots;
+    uint64_t total_bytes, used_bytes, available_bytes, live_bytes, dead_bytes, held_bytes;
+    uint64_t file_written_bytes, stalled_ns;
+    uint64_t punched_bytes, repacked_bytes;
+    uint64_t cache_hits, cache_misses;
+    struct level_figures levels[KV_LEVELS];
+    struct sched_stats sched;
+    uint64_t operation_faults[OPERATIONS];
+    uint64_t faults[FAULTS], has_failed;
+};
+
+struct stats_report {
+    struct slice store, label;
+    struct figures figures;
+};
+
+/* Both take OPERATIONS histograms. */
+void report_encode_stats(const struct stats_report *stats, const struct histogram *latencies,
+                         struct buf *out);
+void report_decode_stats(struct reader *in, struct stats_report *stats_out,
+                         struct histogram *latencies_out);

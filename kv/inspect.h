@@ -1,0 +1,40 @@
+/* Describes a store's files, for people. The tree must be open read-only. */
+#pragma once
+
+#include "kv/kv.h"
+#include "vlog/reclaim.h"
+
+struct kv_table_view {
+    const char *name;
+    bool is_garbage; /* it names dead ranges, and has neither a level nor keys to show */
+    unsigned level;
+    uint64_t size_bytes, entries, tombstones;
+    struct slice first_key, last_key;
+};
+
+/* From the newest run to the oldest, each in key order. */
+void kv_inspect_tables(struct kv *kv, void (*visit)(const struct kv_table_view *table));
+
+enum kv_range_state {
+    KV_RANGE_LIVE,
+    KV_RANGE_DROPPED, /* the collector has yet to hear of it */
+    KV_RANGE_DEAD,
+    KV_RANGE_PUNCHED,
+    KV_RANGE_STATES,
+};
+
+struct kv_range_view {
+    struct vlog_range range;
+    enum kv_range_state state;
+};
+
+struct kv_span_view {
+    struct vlog_span span;
+    uint64_t host_bytes;
+    const struct kv_range_view *ranges; /* in order; those behind the replay point */
+    size_t range_count;
+};
+
+/* Visits the segments and packs that meet `bounds`. Returns how many, or an error. */
+int kv_inspect_spans(struct kv *kv, struct vlog_range bounds,
+                     void (*visit)(const struct kv_span_view *span));

@@ -1,0 +1,83 @@
+/* shalefs stats and top. A key or metric that is named here must never go. */
+#include <criterion/criterion.h>
+
+#include "tests/cli/refusal.h"
+
+TestSuite(stats, .timeout = 120);
+
+static const char KEYS[] =
+    "store label mount space writes gc cache device errors scheduler operations levels\n"
+    "uptime_ns inodes snapshots\n"
+    "live_bytes dead_bytes held_bytes used_bytes available_bytes total_bytes\n"
+    "file_bytes host_bytes amplification stalled_ns\n"
+    "punched_bytes repacked_bytes\n"
+    "hits misses\n"
+    "bandwidth_bytes spare_bytes\n"
+    "io no_space read_only no_memory store_failed\n"
+    "clients commit flush level0 deep gc chore scrub\n"
+    "lookup getattr setattr create mkdir symlink link unlink rmdir rename readlink readdir read "
+    "write fsync fallocate copy seek getxattr setxattr listxattr removexattr statfs forget\n"
+    "0 1 2 3 4 5 6\n"
+    "written_bytes run_ns held_ns read_bytes steps preemptions\n"
+    "count p50_ns p99_ns p999_ns max_ns total_ns errors\n"
+    "tables size_bytes entries tombstones\n";
+
+static const char METRICS[] =
+    "info uptime_seconds inodes snapshots space_live_bytes space_dead_bytes space_held_bytes "
+    "space_used_bytes space_available_bytes space_total_bytes writes_file_bytes_total "
+    "writes_host_bytes_total writes_amplification_ratio writes_stalled_seconds_total "
+    "gc_punched_bytes_total gc_repacked_bytes_total cache_hits_total cache_misses_total "
+    "device_bandwidth_bytes_per_second device_spare_bytes_per_second errors_io_total "
+    "errors_no_space_total errors_read_only_total errors_no_memory_total store_failed "
+    "scheduler_written_bytes_total scheduler_run_seconds_total scheduler_held_seconds_total "
+    "scheduler_read_bytes_total scheduler_steps_total scheduler_preemptions_total "
+    "operation_errors_total level_tables level_size_bytes level_entries level_tombstones "
+    "operation_latency_seconds\n";
+
+Test(stats, the_keys_and_metrics_stay_and_names_stay_text)
+{
+    struct mounted mount = mounted_new("-L $'\"\\n\\xff'", "");
+
+    struct outcome keys = sh_ok("shalefs stats --json mnt | jq -r '., (.[] | objects), "
+                                ".scheduler.gc, .operations.read, .levels.\"0\" | "
+                                "keys_unsorted | join(\" \")'");
+    cr_assert_str_eq(keys.out, KEYS);
+    struct outcome metrics = sh_ok("shalefs stats --prometheus mnt | tee metrics |\n"
+                                   "  sed -n 's/^# TYPE shalefs_\\([^ ]*\\) .*/\\1/p' | xargs");
+    cr_assert_str_eq(metrics.out, METRICS);
+
+    sh_ok("test \"$(shalefs stats --json mnt | jq -r .label)\" = '\"\\x0a\\xff'\n"
+          "shalefs stats mnt | grep -F '(\"\\x0a\\xff)'\n"
+          "grep -F ',label=\"\\\"\\\\x0a\\\\xff\"} 1' metrics\n"
+          "! grep -vE '^(# |shalefs_[a-z_]+\\{store=\".*\"\\} [0-9]+(\\.[0-9]+)?$)' metrics");
+    cr_assert_eq(assert_refused("mnt", "exclude", "shalefs stats --json --prometheus mnt"), 2);
+    assert_refused("mnt", "needs a terminal", "shalefs top mnt");
+    mounted_finish(&mount);
+}
+
+Test(stats, the_figures_follow_the_work)
+{
+    struct mounted mount = mounted_new("--size 64M", "cache=writethrough");
+
+    sh_ok(
+        "mkdir mnt/{a,b,c}; dd if=/dev/urandom of=mnt/file bs=1M count=4 conv=fsync\n"
+        "(! fallocate -l 1G mnt/file); shalefs stats --json mnt | tee /dev/stderr | jq -e '\n"
+        "  .mount.inodes == 5 and .operations.mkdir.count == 3 and\n"
+        "  .writes.file_bytes == 4194304 and (.writes.amplification | . >= 1 and . < 2) and\n"
+        "  (.space.live_bytes | . >= 4194304 and . < 4300000) and\n"
+        "  .errors.no_space == 1 and .operations.fallocate.errors == 1 and .errors.io == 0 and\n"
+        "  (.operations.write | .p50_ns > 0 and .p50_ns <= .max_ns and .max_ns < 2 * .total_ns)'");
+    mounted_finish(&mount);
+}
+
+/* script(1) lends it a terminal. */
+Test(stats, top_fits_a_narrow_terminal_and_puts_it_back)
+{
+    struct mounted mount = mounted_new("", "");
+
+    sh_ok("touch seen; { until grep -q scrub seen; do sleep 0.02; done; echo q; } |\n"
+          "  script -qefc 'stty cols 40 rows 50; shalefs top mnt && stty -a' /dev/null > seen\n"
+          "grep -F $'\\e[?1049l' seen; grep ' icanon .* echo ' seen\n"
+          "! sed 's/\\x1b\\[[?0-9]*[a-zA-Z]//g; s/\\r//' seen | grep -E '^(scheduler|gc).{39}'");
+    mounted_finish(&mount);
+}
