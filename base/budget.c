@@ -3,7 +3,7 @@
 #include "base/budget.h"
 
 /* Clients still count as present for this long, since their requests come in clumps. */
-#define LINGER_NS (250 * MILLISECOND_NS)
+#define LINGER_NS (50 * MILLISECOND_NS)
 
 #define HEADROOM 0.1 /* of the bandwidth, for the clients' next rise */
 

@@ -9,7 +9,7 @@
 #define CREDIT_NS (2 * MILLISECOND_NS) /* makes up for a sleep that ends late */
 #define SHORTEST_DELAY_NS (MILLISECOND_NS / 4)
 
-enum { FLUSH_MARGIN_SHARE = 8, DOUBLINGS_MAX = 16 };
+enum { FLUSH_MARGIN_SHARE = 8, DOUBLINGS_MAX = 16, FLUSH_GROWTH_MAX = 4 };
 
 static uint64_t expected_flush_ns(const struct pacer *pacer)
 {
@@ -20,7 +20,7 @@ static uint64_t expected_flush_ns(const struct pacer *pacer)
  * flush is given as long again as it is late, so the room shrinks ever more slowly. */
 static double price_of_flush(const struct pacer *pacer, uint64_t now_ns, struct backlog backlog)
 {
-    if (!backlog.is_flushing || backlog.fill <= FREE_FILL)
+    if (!backlog.is_flushing || pacer->flush_has_failed || backlog.fill <= FREE_FILL)
         return 0;
     uint64_t expected_ns = expected_flush_ns(pacer);
     uint64_t due_ns = pacer->saw_flush_ns + expected_ns;
@@ -62,12 +62,22 @@ uint64_t pacer_charge(struct pacer *pacer, uint64_t now_ns, struct backlog backl
     return pacer->paid_ns >= now_ns + SHORTEST_DELAY_NS ? pacer->paid_ns - now_ns : 0;
 }
 
+void pacer_fail_flush(struct pacer *pacer)
+{
+    pacer->flush_has_failed = true;
+}
+
+/* An average in which one flush that hung cannot count for much. */
+static uint64_t average_with(uint64_t average_ns, uint64_t took_ns)
+{
+    if (!average_ns)
+        return took_ns;
+    return (3 * average_ns + min_u64(took_ns, FLUSH_GROWTH_MAX * average_ns)) / 4;
+}
+
 void pacer_end_flush(struct pacer *pacer, uint64_t now_ns)
 {
-    if (!pacer->saw_flush)
-        return;
-    uint64_t took_ns = now_ns - pacer->saw_flush_ns;
-
-    pacer->flush_ns = pacer->flush_ns ? (3 * pacer->flush_ns + took_ns) / 4 : took_ns;
-    pacer->saw_flush = false;
+    if (pacer->saw_flush && !pacer->flush_has_failed)
+        pacer->flush_ns = average_with(pacer->flush_ns, now_ns - pacer->saw_flush_ns);
+    pacer->saw_flush = pacer->flush_has_failed = false;
 }

@@ -11,6 +11,7 @@ struct pacer {
     double fill;           /* of the active stage, at the last commit */
     bool saw_flush;        /* a writer has committed beside the flush that is pending */
     uint64_t saw_flush_ns; /* when the first did */
+    bool flush_has_failed; /* so nobody knows when it will end */
     uint64_t flush_ns;     /* how long such flushes take */
     uint64_t paid_ns;      /* when writers will have waited for all that they have added */
 };
@@ -24,4 +25,6 @@ struct backlog {
 /* After each commit. Returns how long its writer should wait, which is mostly 0. */
 uint64_t pacer_charge(struct pacer *pacer, uint64_t now_ns, struct backlog backlog);
 
+/* Writers are not slowed for a flush that has failed: on a full host they may be deleting. */
+void pacer_fail_flush(struct pacer *pacer);
 void pacer_end_flush(struct pacer *pacer, uint64_t now_ns);

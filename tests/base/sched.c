@@ -212,11 +212,21 @@ static void release_both(void)
     drain();
 }
 
-Test(sched_threads, slow_steps_hold_up_neither_commits_nor_flushes)
+Test(sched_threads, slow_steps_hold_up_no_commit_flush_or_compaction)
 {
-    occupy(add(JOB_DEEP, block), add(JOB_GC, block));
+    occupy(add(JOB_CHORE, block), add(JOB_GC, block));
+    cr_assert(sched_wait(sched, JOB_LEVEL0, has_run, wake(add(JOB_LEVEL0, NULL))));
     cr_assert(sched_wait(sched, JOB_FLUSH, has_run, wake(add(JOB_FLUSH, NULL))));
     cr_assert(sched_wait(sched, JOB_COMMIT, has_run, wake(add(JOB_COMMIT, NULL))));
+    release_both();
+}
+
+Test(sched_threads, the_two_kinds_of_compaction_cannot_keep_gc_from_a_thread)
+{
+    wake(add(JOB_DEEP, block));
+    wake(add(JOB_LEVEL0, block));
+    sem_wait(&entered);
+    cr_assert(sched_wait(sched, JOB_GC, has_run, wake(add(JOB_GC, NULL))));
     release_both();
 }
 
