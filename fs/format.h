@@ -17,6 +17,8 @@ enum {
     FS_INLINE_MAX = 1024,
     FS_WINDOW_BLOCKS = 16,
     FS_WINDOW = FS_WINDOW_BLOCKS * FS_BLOCK,
+    FS_TREE_INLINE_MAX =
+        FS_INLINE_MAX + 256, /* so that such a file lies in a table, with its inode */
     FS_CUTS_MAX = 8,
     FS_FIRST_SLOT = 2, /* after "." and ".." */
 };

@@ -46,6 +46,7 @@ struct fs *fs_alloc(struct io *io, const struct fs_options *options)
     fs->seq = KV_PRESENT;
     fs->options = *options;
     fs->options.cut_windows = options->cut_windows ?: DEFAULT_CUT_WINDOWS;
+    fs->options.kv.inline_max_bytes = options->kv.inline_max_bytes ?: FS_TREE_INLINE_MAX;
     init_locks(fs);
     fs->refs = refs_new();
     if (fs->refs)
@@ -67,7 +68,7 @@ static struct fs *fs_new(struct io *io, const struct fs_options *options, int *e
     if (*err)
         why_set(why, *err, "cannot start background work: %s", strerror(-*err));
     else
-        *err = kv_open(io, fs->sched, &options->kv, &fs->kv, why);
+        *err = kv_open(io, fs->sched, &fs->options.kv, &fs->kv, why);
     if (*err) {
         fs_free(fs);
         return NULL;

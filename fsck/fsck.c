@@ -95,6 +95,7 @@ static int check_tree(struct fsck *fsck, uint64_t memory_bytes, struct why *why)
         .no_gc = true,
     };
 
+    options.inline_max_bytes = FS_TREE_INLINE_MAX;
     int err = kv_open(fsck->io, fsck->sched, &options, &fsck->kv, why);
     if (err)
         return err;

@@ -298,3 +298,20 @@ struct batch_entry batch_seal(struct kv_batch *batch, uint64_t seq)
     entry.batch = slice_of(batch->ops.data + start, batch->ops.len - start);
     return (struct batch_entry){entry, batch};
 }
+
+void batch_visit_moved(const struct kv_batch *batch,
+                       void (*visit)(void *context, struct slice key,
+                                     const struct vlog_value *value),
+                       void *context)
+{
+    const struct vlog_value *value = (const void *)batch->values.data;
+    struct batch_reader reader = reader_of_ops(&batch->ops);
+    struct batch_op op;
+    while (batch->copies.len && batch_next_op(&reader, &op)) {
+        if (op.kind != BATCH_POINTER)
+            continue;
+        while (value->addr != op.entry.pointer.addr)
+            value++; /* they are in the order of their ops, after the blobs */
+        visit(context, op.entry.key, value);
+    }
+}

@@ -57,3 +57,9 @@ struct batch_entry {
 
 /* Numbers a prepared batch. Once appended, `entry.batch` holds the addresses of its values. */
 struct batch_entry batch_seal(struct kv_batch *batch, uint64_t seq);
+
+/* Shows each value that batch_prepare() moved out of a batch, once that has been appended. */
+void batch_visit_moved(const struct kv_batch *batch,
+                       void (*visit)(void *context, struct slice key,
+                                     const struct vlog_value *value),
+                       void *context);

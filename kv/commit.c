@@ -4,7 +4,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#include "kv/tree.h"
+#include "kv/values.h"
 
 /* Merging in memory lets a stage take in more than it holds, and replay must do it all again. */
 enum { INTAKE_PER_STAGE = 4 };
@@ -230,6 +230,8 @@ int kv_commit(struct kv *kv, struct kv_batch *batch, enum space_class class)
     err = append(kv, batch, &summary, class);
     bool is_ahead = !err && by_client && pace_note_commit(kv, &summary);
     pthread_mutex_unlock(&kv->write_lock);
+    if (!err)
+        values_refresh(kv, batch);
     if (is_ahead)
         pace_writer(kv);
     return err;

@@ -4,9 +4,9 @@
 #include <stdlib.h>
 
 #include "kv/merge.h"
-#include "kv/tree.h"
+#include "kv/prefetch.h"
 
-enum { USUAL_SOURCES = 24, STEPS_PER_SEEK = 32 };
+enum { USUAL_SOURCES = 24, STEPS_PER_SEEK = 32, LEAST_AHEAD = 4 };
 
 /* What an iterator yields. */
 struct terms {
@@ -24,6 +24,13 @@ struct kv_iter {
     struct cursor *cursor;
     bool is_started, has_entry;
     struct buf value; /* of a pointer, once it is asked for */
+
+    struct prefetch *prefetch;    /* or NULL; while it has entries, the cursor is past them */
+    struct prefetched prefetched; /* the current entry, if `is_prefetched` */
+    bool is_prefetched;
+    bool is_value_given;
+    size_t expected, values_in_a_row;
+
     struct slice from, to;
     size_t key_len; /* of the last key that was settled, whose older entries are passed over */
     uint8_t key[KV_KEY_MAX + 1];
@@ -137,6 +144,7 @@ void kv_iter_free(struct kv_iter *iter)
     view_release(&iter->hold);
     kv_unpin(iter->kv, iter->pin);
     buf_free(&iter->value);
+    prefetch_free(iter->prefetch);
     free(iter);
 }
 
@@ -180,7 +188,8 @@ static void pass_entry(struct kv_iter *iter)
         pass_older(iter);
 }
 
-int kv_iter_next(struct kv_iter *iter, struct slice *key_out)
+/* Moves the cursor to the next entry that is to be yielded. Returns as kv_iter_next() does. */
+static int advance(struct kv_iter *iter)
 {
     struct cursor *cursor = iter->cursor;
     const struct entry *entry = &cursor->entry;
@@ -200,7 +209,6 @@ int kv_iter_next(struct kv_iter *iter, struct slice *key_out)
                         slice_equal(entry->key, slice_of(iter->key, iter->key_len));
         if (is_older ? yields_older(iter, entry) : yields_newest(iter, entry)) {
             iter->has_entry = true;
-            *key_out = entry->key;
             return 1;
         }
         pass_entry(iter);
@@ -213,6 +221,74 @@ const struct entry *tree_iter_entry(const struct kv_iter *iter)
     return &iter->cursor->entry;
 }
 
+/* ---- Reading values ahead ---- */
+
+void kv_iter_expect(struct kv_iter *iter, size_t count)
+{
+    iter->expected = count;
+}
+
+/* How many entries to take at once, from the cursor's own. */
+static size_t entries_to_prefetch(const struct kv_iter *iter)
+{
+    if (iter->kv->options.scan_prefetch == KV_OFF || iter->terms.yield != YIELD_VALUES ||
+        iter->cursor->entry.kind != ENTRY_POINTER)
+        return 0;
+    if (iter->expected || !iter->values_in_a_row)
+        return iter->expected;
+    return max_u64(iter->values_in_a_row / 2, LEAST_AHEAD);
+}
+
+/* An error stays in the cursor, and shows once the entries before it have been yielded. */
+static void prefetch_entries(struct kv_iter *iter, size_t count)
+{
+    struct cursor *cursor = iter->cursor;
+    prefetch_clear(iter->prefetch);
+    int err;
+    do
+        err = prefetch_add(iter->prefetch, &cursor->entry);
+    while (!err && --count && prefetch_has_room(iter->prefetch) && advance(iter) > 0);
+    if (err) {
+        cursor->err = err;
+        cursor->valid = iter->has_entry = false;
+    }
+    prefetch_read(iter->prefetch);
+}
+
+static bool take_prefetched(struct kv_iter *iter)
+{
+    iter->is_prefetched = iter->prefetch && prefetch_take(iter->prefetch, &iter->prefetched);
+    return iter->is_prefetched;
+}
+
+static int step(struct kv_iter *iter)
+{
+    if (take_prefetched(iter))
+        return 1;
+    int found = advance(iter);
+    size_t count = found > 0 ? entries_to_prefetch(iter) : 0;
+    if (count > 1 && !iter->prefetch)
+        iter->prefetch = prefetch_new(iter->kv);
+    if (count <= 1 || !iter->prefetch)
+        return found;
+    prefetch_entries(iter, count);
+    return take_prefetched(iter) ? 1 : iter->cursor->err;
+}
+
+/* ---- Yielding ---- */
+
+int kv_iter_next(struct kv_iter *iter, struct slice *key_out)
+{
+    iter->values_in_a_row = iter->is_value_given ? iter->values_in_a_row + 1 : 0;
+    iter->is_value_given = false;
+    int found = step(iter);
+    if (found <= 0)
+        return found;
+    iter->expected -= iter->expected > 0;
+    *key_out = iter->is_prefetched ? iter->prefetched.key : iter->cursor->entry.key;
+    return 1;
+}
+
 uint64_t kv_iter_viewer(const struct kv_iter *iter)
 {
     return iter->viewer;
@@ -221,6 +297,11 @@ uint64_t kv_iter_viewer(const struct kv_iter *iter)
 int kv_iter_value(struct kv_iter *iter, struct slice *value_out)
 {
     const struct entry *entry = &iter->cursor->entry;
+    iter->is_value_given = true;
+    if (iter->is_prefetched) {
+        *value_out = iter->prefetched.value;
+        return iter->prefetched.result;
+    }
     if (!iter->has_entry)
         return -EINVAL;
     if (entry->kind == ENTRY_TOMBSTONE)
@@ -229,7 +310,7 @@ int kv_iter_value(struct kv_iter *iter, struct slice *value_out)
         *value_out = entry->value;
         return 0;
     }
-    int err = tree_read_value(iter->kv, entry->pointer, &iter->value);
+    int err = values_read_one(iter->kv, entry->key, entry->pointer, &iter->value);
     *value_out = buf_slice(&iter->value);
     return err;
 }

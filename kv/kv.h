@@ -25,7 +25,7 @@ struct kv_options {
     uint64_t memory_bytes; /* for memtables, caches and log buffers together */
     bool read_only;        /* replays into memory, and changes nothing on the host */
     bool ignores_cap; /* for work on an unmounted store, which must be possible on a full one */
-    size_t inline_max_bytes; /* larger values go to the log; 1280 by default */
+    size_t inline_max_bytes; /* larger values go to the log; 512 by default */
     uint64_t io_limit;       /* the device's bytes a second; learned by default */
 
     /* For tests and benchmarks. */
@@ -96,6 +96,10 @@ void kv_iter_free(struct kv_iter *iter); /* takes NULL */
  * and values last until the next step. */
 int kv_iter_next(struct kv_iter *iter, struct slice *key_out);
 int kv_iter_value(struct kv_iter *iter, struct slice *value_out);
+
+/* Says that the values of the next `count` keys will be asked for, so that just those are read
+ * ahead. Untold, an iterator reads further ahead the more values in a row it has given. */
+void kv_iter_expect(struct kv_iter *iter, size_t count);
 
 /* A blob that a key pointed at after kv_pin() stays readable until kv_unpin(), even if it is
  * dropped meanwhile. Neither call waits. */

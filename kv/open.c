@@ -12,7 +12,7 @@
 #define MEMTABLE_MAX_BYTES (48 * MIB) /* two must replay in well under 2 s */
 
 enum {
-    DEFAULT_INLINE_MAX_BYTES = 1280,
+    DEFAULT_INLINE_MAX_BYTES = 512,
     DEFAULT_LEVEL0_RUNS = 4,
     /* The reserve must cover the memtables, and the log past the replay point cannot be collected.
      */

@@ -4,6 +4,8 @@
  * worked around. */
 #include "kv/compact.h"
 
+#define ENOUGH_OVERLAP 0.4
+
 enum {
     LEVEL_GROWTH = 10,
     SWOLLEN_FACTOR = 4,
@@ -118,6 +120,30 @@ static bool plan_is_avoided(const struct picker *picker, const struct plan *plan
     return tally_of(picker, plan->lower).is_avoided;
 }
 
+/* The share of their keys that merging the newest runs would drop, as far as their sketches tell.
+ */
+static double overlap_ratio(const struct version *version, size_t runs)
+{
+    struct sketch all = {0};
+    double keys = 0;
+    for (size_t at = 0; at < version->runs[runs - 1].end; at++) {
+        const struct sketch *sketch = table_sketch(version->files[at]->table);
+        sketch_merge(&all, sketch);
+        keys += sketch_count(sketch);
+    }
+    return keys > 0 ? 1 - sketch_count(&all) / keys : 0;
+}
+
+/* TRIAD-DISK. A merge that drops little only rewrites, and is cheaper for each key the more runs it
+ * takes. Filters keep the further runs from slowing gets. */
+static bool waits_for_overlap(const struct picker *picker, size_t runs)
+{
+    const struct kv_options *options = picker->options;
+    return options->triad_disk != KV_OFF && !picker->is_idle && !picker->is_short_of_room &&
+           runs < options->level0_runs + options->level0_runs / 2 &&
+           overlap_ratio(picker->version, runs) < ENOUGH_OVERLAP;
+}
+
 /* Runs cannot pass one that has an unreadable table, so those above it merge among themselves. So
  * do runs that are small beside level 1, which they would otherwise have rewritten too often. */
 static bool start_merge(const struct picker *picker, size_t most, struct level0_merge *merge_out)
@@ -136,7 +162,7 @@ static bool start_merge(const struct picker *picker, size_t most, struct level0_
     bool can_descend = free_runs == version->level0_runs && !lower.is_avoided;
     bool pays = can_descend && tombstones_pay(picker, upper, lower);
     size_t trigger = picker->is_short_of_room ? 2 : picker->options->level0_runs;
-    if (!pays && free_runs < trigger)
+    if (!pays && (free_runs < trigger || waits_for_overlap(picker, free_runs)))
         return false;
 
     bool is_large = upper.bytes >= lower.bytes / SMALL_LEVEL0_SHARE || free_runs == 1;

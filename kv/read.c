@@ -2,28 +2,8 @@
  * number. So no value that it can find is freed under it, and the view's tables hold nothing newer
  * than that number. */
 #include <errno.h>
-#include <inttypes.h>
 
-#include "kv/tree.h"
-
-int tree_read_value(struct kv *kv, struct value_pointer pointer, struct buf *value_out)
-{
-    buf_clear(value_out);
-    if (!buf_has_room(value_out, pointer.len))
-        return -ENOMEM;
-    struct vlog_read read = {.addr = pointer.addr, .len = pointer.len, .bytes = value_out->data};
-    int err = vlog_read(kv->log, &read, 1);
-    if (err && err != -EIO)
-        return err;
-    if (err || checksum32(slice_of(read.bytes, read.len)) != pointer.checksum) {
-        msg_send(io_messages(kv->io), MSG_ERROR,
-                 "the value of %zu bytes at log address %#" PRIx64 " is damaged or missing",
-                 read.len, read.addr);
-        return -EIO;
-    }
-    value_out->len = pointer.len;
-    return 0;
-}
+#include "kv/values.h"
 
 /* As table_get(). */
 static int find(const struct view_parts *view, const struct lookup *lookup, struct entry *entry_out,
@@ -54,7 +34,7 @@ int kv_get_at(struct kv *kv, uint64_t seq, struct slice key, struct buf *value_o
     else if (!found || entry.kind == ENTRY_TOMBSTONE)
         err = -ENOENT;
     else if (entry.kind == ENTRY_POINTER)
-        err = tree_read_value(kv, entry.pointer, value_out);
+        err = values_read_one(kv, key, entry.pointer, value_out);
     kv_unpin(kv, pin);
     return err;
 }

@@ -235,11 +235,6 @@ struct version *tree_hold_version(struct kv *kv);
 /* -EROFS if the tree cannot be changed. */
 int tree_check_writable(const struct kv *kv);
 
-/* ---- read.c ---- */
-
-/* Replaces the contents of `value_out` with a value from the log. The caller is in an epoch. */
-int tree_read_value(struct kv *kv, struct value_pointer pointer, struct buf *value_out);
-
 /* ---- iter.c ---- */
 
 /* The entry that kv_iter_next() last gave. */

@@ -147,6 +147,7 @@ static void scan(struct client *client, struct slice from, unsigned count, engin
     struct slice key, value;
 
     check(kv_iter_new(client->kv, from, (struct slice){0}, &iter));
+    kv_iter_expect(iter, count);
     for (unsigned i = 0; i < count && check(kv_iter_next(iter, &key)); i++) {
         check(kv_iter_value(iter, &value));
         visit(key, value);
