@@ -6,7 +6,7 @@
 void cut_blocks(struct txn *txn, struct inode *inode, struct block *blocks, size_t count)
 {
     share_give_up(txn, inode, blocks, count);
-    inode_remove_blocks(inode, blocks, count);
+    inode->blocks = less_or_zero(inode->blocks, blocks_used(blocks, count));
     memset(blocks, 0, count * sizeof *blocks);
 }
 

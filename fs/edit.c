@@ -181,7 +181,7 @@ void edit_link(struct edit *edit, uint64_t number, const struct block *blocks, s
         if (!places)
             return;
         memcpy(places, blocks + done, part * sizeof *places);
-        inode_add_blocks(edit->inode, places, part);
+        edit->inode->blocks += blocks_used(places, part);
     }
 }
 

@@ -142,7 +142,6 @@ static void put_file_fields(struct buf *out, const struct inode *inode)
 {
     buf_put_varint(out, inode->size);
     buf_put_varint(out, inode->blocks);
-    buf_put_varint(out, inode->saved_bytes);
     buf_put_varint(out, inode->shared_end);
     buf_put_varint(out, inode->generation);
     buf_put_varint(out, inode->cut_count);
@@ -158,7 +157,6 @@ static bool take_file_fields(struct reader *in, struct inode *inode)
 {
     inode->size = take_at_most(in, FS_SIZE_MAX);
     inode->blocks = take_at_most(in, blocks_in(FS_SIZE_MAX));
-    inode->saved_bytes = take_varint(in);
     inode->shared_end = take_varint(in);
     inode->generation = take_at_most(in, INT64_MAX);
     inode->cut_count = (unsigned)take_at_most(in, FS_CUTS_MAX);

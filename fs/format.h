@@ -92,7 +92,6 @@ struct inode {
     uint64_t entries, next_slot; /* directories; nlink is 2 plus subdirectories, or 0 */
     uint64_t size;               /* regular files, and the length of a symbolic link */
     uint64_t blocks;             /* in all its windows, hidden ones included */
-    uint64_t saved_bytes;        /* by compressing those */
     vlog_addr shared_end;        /* no piece of it from this address on is shared */
     uint64_t generation;         /* that windows are written with */
     unsigned cut_count;
@@ -177,6 +176,16 @@ static inline uint64_t blocks_in(uint64_t size)
     return align_up(size, FS_BLOCK) / FS_BLOCK;
 }
 
+/* How many of them are not holes. */
+static inline size_t blocks_used(const struct block *blocks, size_t count)
+{
+    size_t used = 0;
+
+    for (size_t i = 0; i < count; i++)
+        used += blocks[i].len > 0;
+    return used;
+}
+
 /* ---- Pieces ---- */
 
 /* True once for each piece of a window. */
@@ -200,16 +209,6 @@ static inline unsigned piece_blocks(const struct block *block)
 
 /* Sets all the blocks of a chunk from one, whose length and index do not matter. */
 void blocks_of_chunk(struct block *blocks, struct block chunk);
-
-/* Both keep the inode's `blocks` and `saved_bytes`. Chunks must be whole. */
-void inode_add_blocks(struct inode *inode, const struct block *blocks, size_t count);
-void inode_remove_blocks(struct inode *inode, const struct block *blocks, size_t count);
-
-/* What its windows take of the log, with each plain block counted as whole. */
-static inline uint64_t inode_stored_bytes(const struct inode *inode)
-{
-    return less_or_zero(inode->blocks * FS_BLOCK, inode->saved_bytes);
-}
 
 /* ---- Share counts ----
  *

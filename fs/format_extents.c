@@ -147,31 +147,6 @@ bool window_decode(struct slice value, struct window *window_out)
     return reader_finished(&in);
 }
 
-/* ---- What an inode counts ---- */
-
-static uint64_t saved_bytes(const struct block *block)
-{
-    return block->chunk.index ? 0 : piece_blocks(block) * FS_BLOCK - block->chunk.stored_len;
-}
-
-void inode_add_blocks(struct inode *inode, const struct block *blocks, size_t count)
-{
-    for (const struct block *block = blocks; block < blocks + count; block++) {
-        inode->blocks += block->len > 0;
-        if (block->chunk.codec)
-            inode->saved_bytes += saved_bytes(block);
-    }
-}
-
-void inode_remove_blocks(struct inode *inode, const struct block *blocks, size_t count)
-{
-    for (const struct block *block = blocks; block < blocks + count; block++) {
-        inode->blocks = less_or_zero(inode->blocks, block->len > 0);
-        if (block->chunk.codec)
-            inode->saved_bytes = less_or_zero(inode->saved_bytes, saved_bytes(block));
-    }
-}
-
 /* ---- Share counts ----
  *
  * Runs of slots that are alike:

@@ -57,8 +57,8 @@ static uint64_t allocated_bytes(const struct inode *inode)
     /* Not zero for inline data, or tar and others would take the file for one hole. */
     if (inode->size <= FS_INLINE_MAX)
         return align_up(inode->data.len, SECTOR_BYTES);
-    uint64_t stored = inode_stored_bytes(inode);
-    return min_u64(align_up(stored, SECTOR_BYTES), align_up(inode->size, FS_BLOCK));
+    /* Compressed blocks count in full, or cp would take the file for sparse, and not clone it. */
+    return min_u64(inode->blocks, blocks_in(inode->size)) * FS_BLOCK;
 }
 
 void inode_attr(const struct inode *inode, struct fs_attr *attr_out)

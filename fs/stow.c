@@ -100,7 +100,7 @@ int stow_fresh(struct txn *txn, struct inode *inode, struct draft *draft)
         else
             stow_plain(txn, draft, first, end);
         txn->stores_blocks = true;
-        inode_add_blocks(inode, &draft->window.blocks[first], end - first);
+        inode->blocks += end - first;
         first = end - 1;
     }
     return 0;

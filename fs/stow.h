@@ -13,5 +13,5 @@ struct draft {
     const struct ready_chunks *ready; /* under that codec; or NULL */
 };
 
-/* Adds the fresh blocks to the batch and the inode's counts, and completes the window. */
+/* Adds the fresh blocks to the batch and the inode's count, and completes the window. */
 int stow_fresh(struct txn *txn, struct inode *inode, struct draft *draft);

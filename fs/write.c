@@ -70,7 +70,7 @@ ssize_t fs_write(struct fs *fs, uint64_t ino, struct slice bytes, uint64_t offse
 static int check_room(struct fs *fs, const struct inode *inode, uint64_t len)
 {
     struct fs_usage usage;
-    uint64_t held = inode->shared_end ? 0 : min_u64(inode_stored_bytes(inode), len);
+    uint64_t held = inode->shared_end ? 0 : min_u64(inode->blocks * FS_BLOCK, len);
     int err = fs_statfs(fs, &usage);
 
     return !err && len - held > usage.available_bytes ? -ENOSPC : err;

@@ -76,16 +76,15 @@ static bool report(struct fsck *fsck, const struct file_window *window, unsigned
                         fault, count_of(mask), offset);
 }
 
-/* Stores a window that has lost these blocks. */
-static int store_window(struct fsck *fsck, const struct file_window *window,
-                        const struct block *lost, size_t lost_count)
+/* Stores a window that has `hole_count` blocks fewer than it had. */
+static int store_window(struct fsck *fsck, const struct file_window *window, unsigned hole_count)
 {
     struct inode file;
 
     int err = fsck_get_inode(fsck, window->ino, &file);
     if (err)
         return err;
-    inode_remove_blocks(&file, lost, lost_count);
+    file.blocks -= hole_count;
     fsck_put_inode(fsck, &file);
     window_put(&fsck->batch, window->ino, window->index, &window->window);
     return fsck_commit(fsck);
@@ -95,9 +94,6 @@ static int store_window(struct fsck *fsck, const struct file_window *window,
 static int make_holes(struct fsck *fsck, struct file_window *window, unsigned mask,
                       const char *fault)
 {
-    struct block lost[FS_WINDOW_BLOCKS];
-    size_t lost_count = 0;
-
     if (!mask)
         return 0;
     bool mend = report(fsck, window, mask, true, fault);
@@ -106,11 +102,10 @@ static int make_holes(struct fsck *fsck, struct file_window *window, unsigned ma
             continue;
         if (mend && window->is_visible)
             fsck->result->data_bytes -= window->window.blocks[i].len;
-        lost[lost_count++] = window->window.blocks[i];
         window->window.blocks[i] = (struct block){0};
     }
     int err = window->is_visible ? losses_note(fsck, window->ino, LOSS_BYTES) : 0;
-    return err || !mend ? err : store_window(fsck, window, lost, lost_count);
+    return err || !mend ? err : store_window(fsck, window, count_of(mask));
 }
 
 /* Returns -EIO for a piece that is bad. */
@@ -161,7 +156,7 @@ static int copy_blocks(struct fsck *fsck, struct file_window *window, unsigned m
         block->blob = 1 + kv_batch_add_blob(&fsck->batch,
                                             slice_of(bytes + i * FS_BLOCK, block_piece(block).len));
     }
-    return store_window(fsck, window, NULL, 0);
+    return store_window(fsck, window, 0);
 }
 
 int blocks_rescue(struct fsck *fsck, struct file_window *window, unsigned mask)

@@ -56,7 +56,7 @@ static void tally_window(struct tally *tally, const struct inode *file, const st
     const struct window *window = &record->window;
     bool is_hidden = inode_hides(file, record->parts.number, window->generation);
 
-    inode_add_blocks(&tally->file, window->blocks, FS_WINDOW_BLOCKS);
+    tally->blocks += blocks_used(window->blocks, FS_WINDOW_BLOCKS);
     tally->generation = max_u64(tally->generation, window->generation);
     for (uint64_t i = 0; i < FS_WINDOW_BLOCKS; i++) {
         uint32_t len = window->blocks[i].len;
@@ -149,7 +149,7 @@ static int tally_afresh(struct fsck *fsck, const struct inode *inode, struct tal
 /* 0 if the keys do not tell. */
 static uint32_t likely_type(uint64_t ino, const struct tally *tally)
 {
-    if (ino != FS_ROOT && tally->file.blocks > tally->names)
+    if (ino != FS_ROOT && tally->blocks > tally->names)
         return S_IFREG;
     return ino == FS_ROOT || tally->slot_end ? S_IFDIR : 0;
 }

@@ -27,8 +27,7 @@ void tally_apply(const struct tally *tally, struct inode *inode)
         if (inode->ino == FS_ROOT)
             inode->parent = FS_ROOT;
     } else if (S_ISREG(inode->mode)) {
-        inode->blocks = tally->file.blocks;
-        inode->saved_bytes = tally->file.saved_bytes;
+        inode->blocks = tally->blocks;
         inode->generation = max_u64(inode->generation, tally->generation);
         if (has_data_past_size(tally, inode)) {
             inode->size = min_u64(max_u64(tally->data_end, FS_INLINE_MAX + 1), FS_SIZE_MAX);
@@ -48,7 +47,6 @@ static unsigned report_differences(struct fsck *fsck, const struct inode *is,
     } fields[] = {
         {"size", is->size, due->size, true},
         {"block count", is->blocks, due->blocks, is->blocks > due->blocks},
-        {"saving by compression", is->saved_bytes, due->saved_bytes, false},
         {"generation", is->generation, due->generation, false},
         {"link count", is->nlink, due->nlink, false},
         {"entry count", is->entries, due->entries, false},
@@ -77,7 +75,7 @@ static int set_inline_data_aside(struct fsck *fsck, const struct inode *file)
 
     copy.nlink = 1;
     copy.xattr_bytes = copy.cut_count = 0;
-    copy.blocks = copy.saved_bytes = 0;
+    copy.blocks = 0;
     int err = fsck_claim_ino(fsck, file->ino, &copy.ino);
     if (err)
         return err;

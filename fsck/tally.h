@@ -10,8 +10,7 @@ struct tally {
     uint64_t entry_balance; /* name keys against slot keys */
     uint64_t link_sum;      /* link_hash() of each name */
 
-    struct inode file; /* only what inode_add_blocks() counts */
-    uint64_t generation;
+    uint64_t blocks, generation;
     uint64_t data_bytes, data_end; /* of the blocks that no cut hides */
 };
 

@@ -350,14 +350,6 @@ static void clone_that_does_not_know(struct planter *planter)
     plant_put_inode(planter, &inode);
 }
 
-static void wrong_saving(struct planter *planter)
-{
-    struct inode inode = plant_inode(planter, "/origin");
-
-    inode.saved_bytes = 7;
-    plant_put_inode(planter, &inode);
-}
-
 static void lost_clone_inode(struct planter *planter)
 {
     kv_batch_delete(&planter->batch, plant_plain_key(planter, "/clone", KEY_INODE));
@@ -427,7 +419,6 @@ const struct fault faults[] = {
     SAFE(lost_share_count, "is 0, should be 1"),
     SAFE(damaged_share_count, "are damaged", .told = "counting again"),
     SAFE(clone_that_does_not_know, "is 1, should be 0", .told = "/clone: may be out of date"),
-    SAFE(wrong_saving, "saving by compression is 7"),
     SAFE(shared_chunk_freed, "claimed twice (4 from offset 81920)", .told = "/origin: may be out"),
 
     LOSSY(short_size, "size is 5000", .told = "/big: may be out of date"),
