@@ -86,6 +86,7 @@ static const struct subcommand {
     {"snapshot", "list", ":hV", JSON, "one DIR", 1, 1, cli_snapshot_list},
     {"snapshot", "mount", ":hV", 0, "DIR, NAME and TARGET", 3, 3, cli_snapshot_mount},
     {"snapshot", "diff", ":hV", JSON, "DIR and one NAME or two", 2, 3, cli_snapshot_diff},
+    {"snapshot", "rollback", ":hVf", 0, "STORE and NAME", 2, 2, cli_snapshot_rollback},
     {"stats", NULL, ":hV", JSON | PROMETHEUS, "one DIR", 1, 1, cli_stats},
     {"top", NULL, ":hV", 0, "one DIR", 1, 1, cli_top},
     {"inspect", NULL, ":hV", SNAPSHOT, "a STORE", 1, INT_MAX, cli_inspect},

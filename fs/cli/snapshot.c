@@ -122,3 +122,20 @@ int cli_snapshot_mount(const struct invocation *invocation)
     close(client.fd);
     return cli_exit_code(err, &why);
 }
+
+/* ---- Going back ---- */
+
+int cli_snapshot_rollback(const struct invocation *invocation)
+{
+    const char *store = invocation->operands[0];
+    struct slice name = slice_of_text(invocation->operands[1]);
+    struct why why;
+    struct io *io;
+
+    int err = store_open(store, false, msg_to_stderr(PROGRAM), &io, &why);
+    if (err)
+        return cli_exit_code(err, &why);
+    err = fs_snapshot_rollback(io, name, invocation->force, &why);
+    io_free(io);
+    return cli_exit_code(err, &why);
+}
