@@ -167,8 +167,10 @@ static int flush_frozen(struct kv *kv, enum flush_scope scope)
     else if (kv->options.triad_mem == KV_ON && !stage->hot)
         relog_hot(kv, stage);
     int err = write_stage(kv, stage, leans);
-    if (err)
+    if (err) {
+        pace_note_failed_flush(kv);
         return err;
+    }
 
     pthread_mutex_lock(&kv->write_lock);
     kv->unflushed_drop_bytes -= stage->dropped_bytes;

@@ -58,6 +58,13 @@ void pace_note_flush(struct kv *kv)
     pacer_end_flush(&kv->pacer, io_now_ns(kv->io));
 }
 
+void pace_note_failed_flush(struct kv *kv)
+{
+    pthread_mutex_lock(&kv->write_lock);
+    pacer_fail_flush(&kv->pacer);
+    pthread_mutex_unlock(&kv->write_lock);
+}
+
 void pace_writer(struct kv *kv)
 {
     uint64_t since_ns = io_now_ns(kv->io);

@@ -164,6 +164,7 @@ void pace_writer(struct kv *kv);
 
 /* As a frozen stage is cleared, under the write lock. */
 void pace_note_flush(struct kv *kv);
+void pace_note_failed_flush(struct kv *kv); /* takes that lock itself */
 
 /* For a writer that finds both stages full. Lets go of the write lock meanwhile. */
 int pace_wait_for_flush(struct kv *kv);
