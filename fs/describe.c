@@ -26,9 +26,9 @@ static void print_time(FILE *out, const char *which, struct timespec time)
 static void print_file_fields(FILE *out, const struct inode *inode)
 {
     fprintf(out,
-            "    size %" PRIu64 ", blocks %" PRIu64 ", saved by compression %" PRIu64
-            ", generation %" PRIu64 ", shared below %" PRIx64 "\n",
-            inode->size, inode->blocks, inode->saved_bytes, inode->generation, inode->shared_end);
+            "    size %" PRIu64 ", blocks %" PRIu64 ", generation %" PRIu64
+            ", shared below %" PRIx64 "\n",
+            inode->size, inode->blocks, inode->generation, inode->shared_end);
     for (unsigned i = 0; i < inode->cut_count; i++)
         fprintf(out, "    cut of generation %" PRIu64 ", windows %" PRIu64 " up to %" PRIu64 "\n",
                 inode->cuts[i].generation, inode->cuts[i].first, inode->cuts[i].end);
