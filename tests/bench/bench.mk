@@ -15,7 +15,7 @@ $(OUT)/bench/kvbench: $(OUT)/obj/tests/bench/kv/main.o $(OUT)/obj/tests/support/
 
 $(OUT)/bench/speed/floorfs: BENCH_LIBS := -lfuse3
 
-.PHONY: bench bench-fsck bench-kv bench-snapshot bench-space
+.PHONY: bench bench-fsck bench-kv bench-share bench-snapshot bench-space
 
 # `make bench CASES="files mail" SUBJECTS="host shalefs" ROUNDS=1` runs a part.
 bench:
@@ -47,3 +47,9 @@ bench-snapshot:
 	@tests/packages.sh build fuse bench
 	@$(MAKE) $(SUBMAKE_FLAGS) all $(OUT)/bench/populate $(OUT)/bench/peak
 	@tests/bench/snapshot.sh $(OUT) $(CASES)
+
+# `make bench-share CASES=clone PERCENT=25` runs one case, at a quarter of the size.
+bench-share:
+	@tests/packages.sh build fuse bench
+	@$(MAKE) $(SUBMAKE_FLAGS) all $(OUT)/bench/peak
+	@tests/bench/share.sh $(OUT) $(CASES)

@@ -11,14 +11,6 @@ source "$(dirname "$0")/table.sh"
 readonly snapshots=${SNAPSHOTS:-100}
 readonly cases=(create kept)
 
-# Usage: time_us COMMAND...
-time_us() {
-    local began=${EPOCHREALTIME/./}
-
-    "$@"
-    echo $((${EPOCHREALTIME/./} - began))
-}
-
 ms() { echo "$(quotient "$1" 1000 2) ms"; }
 
 # ---- Creating one ----

@@ -21,6 +21,14 @@ mib() { echo "$(quotient "$1" "$MIB" 1) MiB"; }
 share() { echo "$(quotient $((100 * $1)) "$2" "${3:-0}")%"; }
 median() { printf '%s\n' "$@" | sort -n | sed -n "$((($# + 1) / 2))p"; }
 
+# Usage: time_us COMMAND...
+time_us() {
+    local began=${EPOCHREALTIME/./}
+
+    "$@"
+    echo $((${EPOCHREALTIME/./} - began))
+}
+
 print_row() { printf '| %-52s | %-38s | %-23s | %-6s |\n' "$@"; }
 
 # Usage: report CASE MEASURED [TARGET IS_MET]
