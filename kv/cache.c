@@ -81,17 +81,6 @@ int cache_new(uint64_t capacity_bytes, struct cache **cache_out)
     return 0;
 }
 
-void cache_free(struct cache *cache)
-{
-    if (!cache)
-        return;
-    cache_limit(cache, 0);
-    for (size_t i = 0; i < cache->shard_count; i++)
-        pthread_mutex_destroy(&cache->shards[i].lock);
-    free(cache->buckets);
-    free(cache);
-}
-
 struct slice cache_bytes(const struct cache_block *block)
 {
     return slice_of(block->bytes, block->len);
@@ -207,14 +196,16 @@ static void insert(struct shard *shard, struct cache_block *block)
 
 /* ---- The whole ---- */
 
-void cache_limit(struct cache *cache, uint64_t bytes)
+void cache_free(struct cache *cache)
 {
+    if (!cache)
+        return;
     for (struct shard *shard = cache->shards; shard < cache->shards + cache->shard_count; shard++) {
-        pthread_mutex_lock(&shard->lock);
-        shard->limit_bytes = bytes / cache->shard_count;
-        make_room(shard, 0);
-        pthread_mutex_unlock(&shard->lock);
+        make_room(shard, shard->limit_bytes);
+        pthread_mutex_destroy(&shard->lock);
     }
+    free(cache->buckets);
+    free(cache);
 }
 
 struct cache_block *cache_find(struct cache *cache, struct cache_key key)

@@ -20,9 +20,6 @@ enum cache_worth { CACHE_ORDINARY, CACHE_PRECIOUS };
 int cache_new(uint64_t capacity_bytes, struct cache **cache_out);
 void cache_free(struct cache *cache); /* takes NULL */
 
-/* Lends some of the capacity out, or takes it back: the cache keeps to `bytes` from now on. */
-void cache_limit(struct cache *cache, uint64_t bytes);
-
 /* Returns the block, held, or NULL. */
 struct cache_block *cache_find(struct cache *cache, struct cache_key key);
 

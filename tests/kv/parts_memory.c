@@ -327,22 +327,6 @@ Test(cache, a_new_edition_takes_the_place_of_the_old)
     cache_free(cache);
 }
 
-Test(cache, shrinks_to_a_limit_and_grows_back)
-{
-    struct cache *cache = new_cache(MIB);
-    struct cache_stats stats;
-    for (uint64_t limit = MIB / 4; limit <= MIB; limit *= 4) {
-        for (uint64_t n = 0; n < 1000; n++) {
-            if (n == 500)
-                cache_limit(cache, limit);
-            cache_release(add_block(cache, n, CACHE_ORDINARY));
-        }
-        cache_stats(cache, &stats);
-        cr_assert(stats.used_bytes <= limit && stats.used_bytes > limit - 2 * BLOCK_BYTES);
-    }
-    cache_free(cache);
-}
-
 Test(cache, a_held_block_outlasts_its_place)
 {
     struct cache *cache = new_cache(MIB), *too_small = new_cache(0);

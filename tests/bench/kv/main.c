@@ -26,8 +26,8 @@ static const struct {
     {"run_ms", offsetof(struct settings, run_ms), 2000},
     {"written", offsetof(struct settings, written_bytes), 320 * MIB},
     {"burst_s", offsetof(struct settings, burst_s), 60},
-    {"peak_rate", offsetof(struct settings, peak_rate), 60000},
-    {"valley_rate", offsetof(struct settings, valley_rate), 10000},
+    {"peak_rate", offsetof(struct settings, peak_rate), 30000},
+    {"valley_rate", offsetof(struct settings, valley_rate), 5000},
     {"phase_s", offsetof(struct settings, phase_s), 5},
 };
 

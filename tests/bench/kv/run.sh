@@ -152,6 +152,7 @@ compare_ycsb() {
         compare "YCSB ${workload^}, $2" "$1" rate "$workload"
     done
     compare "Peak memory in YCSB, $2" "$1" mib e memory_mib
+    compare "Size after YCSB, $2" "$1" mib e store_mib
 }
 
 case_ycsb() {
