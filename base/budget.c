@@ -38,11 +38,6 @@ void budget_init(struct budget *budget, uint64_t limit, unsigned cores)
         budget->accounts[i].share = first_shares[i];
 }
 
-bool budget_sees_clients(const struct budget *budget)
-{
-    return budget->quiet_ns < LINGER_NS;
-}
-
 /* ---- Learning the bandwidth ---- */
 
 static void move_towards(struct budget *budget, double sample)
@@ -107,7 +102,7 @@ void budget_tick(struct budget *budget, const struct tick *tick)
         budget->accounts[i].owed[RESOURCE_TIME] += (double)tick->class_ns[i];
     }
 
-    bool has_clients = budget_sees_clients(budget);
+    bool has_clients = budget->quiet_ns < LINGER_NS;
     double taken = (double)tick->client_bytes / elapsed_ns;
     budget->spare = greater(0, budget->bandwidth * (has_clients ? 1 - HEADROOM : 1) - taken);
 

@@ -38,5 +38,4 @@ void budget_init(struct budget *budget, uint64_t limit, unsigned cores);
 void budget_tick(struct budget *budget, const struct tick *tick);
 void budget_forgive(struct budget *budget);
 
-bool budget_sees_clients(const struct budget *budget);
 bool budget_holds(const struct budget *budget, enum job_class class);

@@ -92,6 +92,11 @@ static uint64_t take_new_bytes(struct traffic *traffic)
     return traffic->ticked_bytes - before;
 }
 
+static bool may_hold(const struct meter *meter)
+{
+    return meter->governs && !meter->hurries;
+}
+
 static void tick_if_due(struct meter *meter, uint64_t now_ns)
 {
     struct tick *tick = &meter->tick;
@@ -104,7 +109,7 @@ static void tick_if_due(struct meter *meter, uint64_t now_ns)
     for (size_t i = 0; i < JOB_CLASSES; i++)
         tick->class_bytes[i] = take_new_bytes(&meter->classes[i]);
     budget_tick(&meter->budget, tick);
-    if (meter->hurries || !meter->governs)
+    if (!may_hold(meter))
         budget_forgive(&meter->budget);
     *tick = (struct tick){0};
     meter->ticked_ns = now_ns;
@@ -127,22 +132,8 @@ static void catch_up(struct sched *sched)
     tick_if_due(meter, now_ns);
 }
 
-enum verdict { VERDICT_GO, VERDICT_GIVE_WAY, VERDICT_HOLD };
-
-static enum verdict judge(const struct meter *meter, enum job_class class)
-{
-    const struct budget *budget = &meter->budget;
-
-    if (meter->hurries || !meter->governs)
-        return VERDICT_GO;
-    if (budget_holds(budget, class))
-        return VERDICT_HOLD;
-    bool is_pressing = budget->accounts[class].share.floor >= 1;
-    return budget_sees_clients(budget) && !is_pressing ? VERDICT_GIVE_WAY : VERDICT_GO;
-}
-
-/* Returns how the turn may go on. */
-static enum verdict enter_state(struct sched *sched, struct turn *turn, enum turn_state state)
+/* Returns true if its class is held back. */
+static bool enter_state(struct sched *sched, struct turn *turn, enum turn_state state)
 {
     struct meter *meter = &sched->meter;
 
@@ -151,9 +142,9 @@ static enum verdict enter_state(struct sched *sched, struct turn *turn, enum tur
     meter->turns[turn->class][turn->state]--;
     meter->turns[turn->class][state]++;
     turn->state = state;
-    enum verdict verdict = judge(meter, turn->class);
+    bool is_held = may_hold(meter) && budget_holds(&meter->budget, turn->class);
     pthread_mutex_unlock(&meter->lock);
-    return verdict;
+    return is_held;
 }
 
 static void count(struct meter *meter, uint64_t *counter)
@@ -174,15 +165,12 @@ static bool is_preempted(struct sched *sched, const struct turn *turn)
 static bool await_budget(struct sched *sched, struct turn *turn)
 {
     for (;;) {
-        enum verdict verdict = enter_state(sched, turn, TURN_RUNNING);
+        bool is_held = enter_state(sched, turn, TURN_RUNNING);
         if (is_preempted(sched, turn)) {
             count(&sched->meter, &sched->meter.stats[turn->class].preemptions);
             return false;
         }
-        /* A client that was woken on this core would wait out the rest of the kernel's slice. */
-        if (verdict == VERDICT_GIVE_WAY)
-            sched_yield();
-        if (verdict != VERDICT_HOLD || (turn->job && !turn->job->added))
+        if (!is_held || (turn->job && !turn->job->added))
             return true;
         enter_state(sched, turn, TURN_HELD);
         io_sleep(sched->io, BUDGET_TICK_NS);
