@@ -5,6 +5,8 @@
 #include "kv/tree.h"
 
 #define SYNC_DELAY_NS (400 * MILLISECOND_NS)
+#define BUSY_SYNC_DELAY_NS (40 * MILLISECOND_NS)
+#define BUSY_BYTES MIB
 #define IDLE_NS (3 * SECOND_NS)
 #define RETRY_MIN_NS SECOND_NS
 #define RETRY_MAX_NS (64 * SECOND_NS)
@@ -24,7 +26,12 @@ void timer_note_commit(struct kv *kv, bool by_client)
         note_activity(kv);
     if (!kv->has_unsynced) {
         kv->has_unsynced = true;
+        kv->busy_from = vlog_end(kv->log) + BUSY_BYTES;
         sched_wake(kv->sched, &kv->timer_job, SYNC_DELAY_NS);
+    } else if (vlog_end(kv->log) >= kv->busy_from) {
+        /* A device serves nothing else while it empties its cache, so keep that brief. */
+        kv->busy_from = UINT64_MAX;
+        sched_wake(kv->sched, &kv->timer_job, BUSY_SYNC_DELAY_NS);
     }
 }
 

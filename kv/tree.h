@@ -74,6 +74,7 @@ struct kv {
     uint64_t unpaced_bytes;
     bool accordion_is_woken;
     bool has_unsynced, awaits_idleness;
+    vlog_addr busy_from; /* once the log gets here, the timer syncs sooner */
 
     /* Changed under the write lock and read under none. */
     _Atomic uint64_t last_seq, counters[KV_COUNTERS];

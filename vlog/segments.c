@@ -10,7 +10,7 @@
 #include <stdlib.h>
 
 #define FIRST_STEP_BYTES (64 * KIB)
-#define LAST_STEP_BYTES (8 * MIB)
+#define MODEST_STEP_BYTES (8 * MIB)
 #define PRIME_BYTES MIB
 
 static int make_or_grow(struct segments *segments, struct segment *segment, const char *name,
@@ -24,6 +24,20 @@ static int make_or_grow(struct segments *segments, struct segment *segment, cons
     return err;
 }
 
+/* The host lets the writes to a file end before it changes its size, and those may be waiting
+ * behind a flush. So where room is plentiful a busy log takes whole segments. */
+static uint64_t largest_step(const struct segments *segments)
+{
+    enum { PLENTIFUL_SEGMENTS = 64 };
+    uint64_t segment_bytes = segments->config->segment_bytes;
+    struct space_usage usage;
+
+    if (space_usage(segments->config->space, &usage) == 0 &&
+        usage.free_bytes >= PLENTIFUL_SEGMENTS * segment_bytes)
+        return segment_bytes;
+    return min_u64(MODEST_STEP_BYTES, segment_bytes / 4);
+}
+
 /* Secures `size_bytes`, and a step more if that is to be had. Steps grow while the log does. */
 static int secure(struct segments *segments, struct segment *segment, const char *name,
                   uint64_t size_bytes, enum space_class class)
@@ -35,7 +49,7 @@ static int secure(struct segments *segments, struct segment *segment, const char
         uint64_t wanted = min_u64(size_bytes + step, segment_bytes);
         int err = make_or_grow(segments, segment, name, wanted, modest);
         if (err != -ENOSPC) {
-            segments->step_bytes = min_u64(2 * step, min_u64(LAST_STEP_BYTES, segment_bytes / 4));
+            segments->step_bytes = min_u64(2 * step, largest_step(segments));
             return err;
         }
     }
@@ -142,7 +156,6 @@ static void trim(struct segments *segments, vlog_addr end)
 
 static void leave(struct segments *segments, vlog_addr used_end)
 {
-    trim(segments, used_end);
     if (segments->open)
         segments->open->end = used_end;
     segments->open = NULL;
@@ -151,6 +164,7 @@ static void leave(struct segments *segments, vlog_addr used_end)
 
 void segments_leave(struct segments *segments, vlog_addr used_end)
 {
+    trim(segments, used_end);
     leave(segments, used_end);
     segments->step_bytes = 0;
 }
@@ -177,6 +191,9 @@ int segments_start(struct segments *segments, vlog_addr used_end, uint64_t bytes
         return err;
     }
 
+    /* Trimming would wait for the writes too, so a busy log leaves a short unused end to GC. */
+    if (segments->step_bytes < segment_bytes || start - used_end > segment_bytes / 32)
+        trim(segments, used_end);
     leave(segments, used_end);
     struct segment **link = &segments->oldest;
     while (*link)

@@ -79,6 +79,16 @@ Test(vlog_cost, large_values_have_under_two_percent_of_overhead)
     OK(fixture_checkpoint(&f));
 }
 
+Test(vlog_cost, a_busy_log_changes_the_size_of_a_segment_only_once)
+{
+    write_many(40, 100, MIB);
+    uint64_t used = simdisk_used_bytes(f.disk);
+    write_many(20, 100, MIB);
+    cr_assert_eq(simdisk_used_bytes(f.disk), used);
+    write_many(10, 100, MIB);
+    cr_assert_eq(simdisk_used_bytes(f.disk), used + f.segment_bytes);
+}
+
 Test(vlog_cost, small_values_are_packed)
 {
     write_many(2000, 200, 2500);
