@@ -57,8 +57,10 @@ int entry_append(struct vlog *log, struct entry *entry, enum space_class class)
     }
     uint8_t *batch = scratch(entry->batch_len);
     fill(entry, MAX_VALUES, batch, entry->batch_len);
-    struct vlog_entry appended = {values, entry->value_count, slice_of(batch, entry->batch_len),
-                                  bind_addresses};
+    struct vlog_entry appended = {.values = values,
+                                  .value_count = entry->value_count,
+                                  .batch = slice_of(batch, entry->batch_len),
+                                  .bind = bind_addresses};
     int err = vlog_append(log, &appended, class);
     for (size_t i = 0; i < entry->value_count; i++) {
         entry->values[i].addr = values[i].addr;
