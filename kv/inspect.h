@@ -17,7 +17,7 @@ void kv_inspect_tables(struct kv *kv, void (*visit)(const struct kv_table_view *
 
 enum kv_range_state {
     KV_RANGE_LIVE,
-    KV_RANGE_DROPPED, /* the collector has yet to hear of it */
+    KV_RANGE_DROPPED, /* by the present; the collector has yet to find it dead, or held */
     KV_RANGE_DEAD,
     KV_RANGE_PUNCHED,
     KV_RANGE_STATES,

@@ -47,7 +47,7 @@ run_suite() {
     [[ $variant == tsan && $suite != mount ]] && filter='*_threads/*'
     # Of the mount tests, those in which the daemon's threads meet; `make soak` runs them all.
     [[ $variant == tsan && $suite == mount && -z ${SCALE:-} ]] &&
-        filter='@(contents|ending|files|requests|upkeep)/*'
+        filter='@(contents|ending|files|requests|snapshots|upkeep)/*'
 
     run_tests "$variant" "$suite" "$filter"
     if [[ -n ${CI:-} ]] && ((run_skipped)); then

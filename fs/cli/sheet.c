@@ -146,12 +146,12 @@ const char *const SHEET_OPERATION_NAMES[OPERATIONS] = {
     .offset = offsetof(struct sheet, array), .row_bytes = sizeof(((struct sheet *)NULL)->array[0])
 
 const struct section SHEET_SECTIONS[] = {
-    {.key = "mount", .columns = MOUNT},
+    {.key = "mount", .columns = MOUNT, .is_minor = true},
     {.key = "space", .columns = SPACE},
     {.key = "writes", .columns = WRITES},
-    {.key = "gc", .columns = GC},
-    {.key = "cache", .columns = CACHE},
-    {.key = "device", .columns = DEVICE},
+    {.key = "gc", .columns = GC, .is_minor = true},
+    {.key = "cache", .columns = CACHE, .is_minor = true},
+    {.key = "device", .columns = DEVICE, .is_minor = true},
     {.key = "errors", .columns = ERRORS, .ignores_intervals = true},
     {.key = "scheduler", .columns = CLASS, ROWS("class", CLASS_NAMES, classes)},
     {.key = "operations",

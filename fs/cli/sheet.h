@@ -41,6 +41,7 @@ struct section {
     bool hides_empty_rows; /* from people */
 
     bool ignores_intervals;
+    bool is_minor; /* gives way on a short screen */
 };
 
 extern const struct section SHEET_SECTIONS[]; /* ends at one without a key */
@@ -58,4 +59,4 @@ void sheet_since(const struct sheet *now, const struct sheet *before, struct she
 
 /* For people, leaving out the columns that do not fit. An interval's counts are shown per second.
  */
-void sheet_print(FILE *out, const struct sheet *sheet, size_t width);
+void sheet_print(FILE *out, const struct sheet *sheet, size_t width, bool is_brief);

@@ -104,21 +104,23 @@ static void print_table(const struct page *page, const struct section *section)
             print_row(page, section, row);
 }
 
-void sheet_print(FILE *out, const struct sheet *sheet, size_t width)
+void sheet_print(FILE *out, const struct sheet *sheet, size_t width, bool is_brief)
 {
     struct page page = {out, sheet, width};
 
+    if (sheet->interval_ns)
+        fputs("Each second of ", out);
     msg_print_name(out, sheet->report.store);
     if (sheet->report.label.len) {
         fputs(" (", out);
         msg_print_name(out, sheet->report.label);
         fputc(')', out);
     }
-    fputs(sheet->interval_ns ? ", per second\n" : "\n", out);
+    fputc('\n', out);
     for (const struct section *section = SHEET_SECTIONS; section->key; section++) {
         if (section->rows)
             print_table(&page, section);
-        else
+        else if (!is_brief || !section->is_minor)
             print_line(&page, section);
     }
 }

@@ -151,7 +151,7 @@ int cli_stats(const struct invocation *invocation)
     else if (invocation->format == FORMAT_PROMETHEUS)
         print_prometheus(sheet);
     else
-        sheet_print(stdout, sheet, TEXT_WIDTH);
+        sheet_print(stdout, sheet, TEXT_WIDTH, false);
     sheet_free(sheet);
     return 0;
 }

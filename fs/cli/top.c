@@ -19,7 +19,7 @@
 #define WIPE_LINE "\033[K"
 #define WIPE_BELOW "\033[J"
 
-enum { FIRST_FRAME_MS = 200, FRAME_MS = 1000 };
+enum { FIRST_FRAME_MS = 200, FRAME_MS = 1000, FULL_SHEET_ROWS = 36 };
 
 struct top {
     const char *dir;
@@ -63,7 +63,7 @@ static void draw(const struct top *top)
     FILE *page = open_memstream(&text, &len);
     if (!page)
         return;
-    sheet_print(page, &top->shown, size.ws_col);
+    sheet_print(page, &top->shown, size.ws_col, size.ws_row < FULL_SHEET_ROWS);
     if (fclose(page) == 0) {
         char *rest = text;
         for (unsigned row = 0; rest && row < size.ws_row; row++) {

@@ -143,3 +143,12 @@ Test(progress, is_silent_in_a_pipe)
     cr_assert_eq(pipe(ends), 0);
     cr_assert_str_eq(draw_progress(ends[1], ends[0]), "$");
 }
+
+Test(units, durations_and_times_are_shown_whatever_their_size)
+{
+    cr_assert_str_eq(units_duration(999).text, "999 ns");
+    cr_assert_str_eq(units_duration(1550000).text, "1.5 ms");
+    cr_assert_str_eq(units_duration(UINT64_MAX).text, "5124095.5 h");
+    cr_assert_str_eq(units_time(86399).text, "1970-01-01T23:59:59Z");
+    cr_assert_str_eq(units_time(INT64_MIN).text, "@-9223372036854775808");
+}

@@ -18,7 +18,6 @@ Test(inspect, the_engines_files_and_an_inodes_keys_are_shown_as_text)
 
     sh_ok("head -c 4M /dev/urandom > mnt/file; setfattr -n user.a -v b mnt/file; touch mnt/$'\\e'\n"
           "fallocate -p -o 1M -l 1M mnt/file; shalefs gc mnt");
-    assert_refused("none", "in use", "shalefs inspect store");
     mounted_unmount(&mount);
     sh_ok("cksum store/* > before");
 

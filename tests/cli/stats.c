@@ -1,6 +1,9 @@
 /* shalefs stats and top. A key or metric that is named here must never go. */
 #include <criterion/criterion.h>
+#include <errno.h>
+#include <unistd.h>
 
+#include "fs/cli/client.h"
 #include "tests/cli/refusal.h"
 
 TestSuite(stats, .timeout = 120);
@@ -67,6 +70,23 @@ Test(stats, the_figures_follow_the_work)
         "  (.space.live_bytes | . >= 4194304 and . < 4300000) and\n"
         "  .errors.no_space == 1 and .operations.fallocate.errors == 1 and .errors.io == 0 and\n"
         "  (.operations.write | .p50_ns > 0 and .p50_ns <= .max_ns and .max_ns < 2 * .total_ns)'");
+    mounted_finish(&mount);
+}
+
+Test(stats, answers_that_nobody_fetches_make_way)
+{
+    struct control_request request = {.command = CONTROL_STATS};
+    struct mounted mount = mounted_new("", "");
+    struct client client;
+
+    cr_assert_eq(client_connect(&client, "mnt", "ask", NULL), 0);
+    for (int i = 0; i < 100; i++)
+        cr_assert(client_ask(&client, request, NULL) == 0 && !client.reply.finished);
+    request.cursor = client.reply.cursor;
+    cr_assert_eq(client_ask(&client, request, NULL), 0);
+    request.cursor = 1;
+    cr_assert_eq(client_ask(&client, request, NULL), -ETIMEDOUT);
+    close(client.fd);
     mounted_finish(&mount);
 }
 

@@ -1,6 +1,7 @@
 /* Snapshots, by way of the commands. */
 #include <signal.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 
 #include "tests/mount/both_modes.h"
 
@@ -52,6 +53,38 @@ Test(snapshots, flush_adds_the_dirty_pages_of_open_files)
     assert_range("snap/file", 0, NULL, 1);
     assert_range("snap/file", 1, noise() + 1, (4 << 20) - 1);
     sh_ok("shalefs umount snap");
+    mounted_finish(&mount);
+}
+
+Test(snapshots, flush_makes_none_if_the_store_refuses_a_page)
+{
+    struct mounted mount = mounted_new("", "");
+
+    sh_ok("mkfifo go");
+    pid_t command = sh_start("log", "cat go; shalefs snapshot create --flush mnt one");
+    int fd = open_with_noise("mnt/file", 4 << 20);
+    OK(prlimit(mount.daemon, RLIMIT_FSIZE, &(struct rlimit){0, 0}, NULL));
+    OK(close((int)OK(open("go", O_WRONLY))));
+    cr_assert_eq(sh_wait(command), 1);
+    close(fd);
+    sh_ok("grep 'could not take all dirty pages' log");
+    PRINTS("shalefs snapshot list mnt", "");
+    mounted_kill(&mount);
+    mounted_finish(&mount);
+}
+
+Test(snapshots, commands_and_readers_may_meet_one_another_and_a_writer)
+{
+    struct mounted mount = mounted_new("", "");
+
+    sh_ok("head -c 300K /dev/urandom > noise; cp noise mnt/kept\n"
+          "use() { mkdir $1; for i in 1 2 3; do\n"
+          "  shalefs snapshot create --flush mnt $1; shalefs snapshot mount mnt $1 $1\n"
+          "  cmp noise $1/kept; shalefs snapshot diff mnt $1; shalefs stats mnt\n"
+          "  shalefs snapshot list mnt; fusermount3 -u $1; shalefs snapshot delete mnt $1\n"
+          "done > /dev/null; }\n"
+          "until test -e stop; do cat noise > mnt/busy; done & writer=$!\n"
+          "use a & a=$!; use b; wait $a; touch stop; wait $writer");
     mounted_finish(&mount);
 }
 
