@@ -12,6 +12,7 @@ void fixture_open(void)
 {
     uint64_t seed = test_setting("SEED", 1);
     rig_init(&rig, simdisk_new(seed), seed);
+    rig.options.kv.triad_log = KV_OFF; /* so that the live bytes of the log are those of files */
     assert_rig(rig_format(&rig, 0) && rig_open(&rig));
 }
 

@@ -22,6 +22,8 @@ static void open_store(uint64_t cap, bool can_punch)
 {
     uint64_t seed = test_setting("SEED", 1);
     rig_init(&rig, simdisk_new(seed), seed);
+    if (!cap) /* TRIAD-LOG, which no mount uses, does not bear a greedy host: see docs/design.md */
+        rig.options.kv.triad_log = KV_OFF;
     if (!can_punch)
         simdisk_refuse_punch(rig.disk);
     cap_bytes = cap;

@@ -24,6 +24,7 @@ void rig_init(struct rig *rig, struct simdisk *disk, uint64_t seed)
                                    .max_data_bytes = 512 * KIB,
                                    .max_write_bytes = MIB},
                         .traces = test_setting("TRACE", 0)};
+    tiny_choose_switches(&rig->options.kv, seed);
     rig->options.cut_windows = 1 + rng_below(&rig->picker.rng, 2);
 }
 
@@ -70,6 +71,7 @@ bool rig_open(struct rig *rig)
 
 bool rig_close(struct rig *rig)
 {
+    rig->used_every_technique |= tiny_used_every_technique(fs_tree(rig->fs));
     int err = fs_close(rig->fs);
     rig->fs = NULL;
     if (rig->model)

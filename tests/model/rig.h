@@ -23,8 +23,9 @@ struct rig {
     bool may_fill, may_fail; /* as in struct op_target */
     bool mixes_codecs;       /* each open draws one */
 
-    unsigned starved_classes; /* background work that is left to pile up for now */
-    int64_t result;           /* of the last operation, open, comparison or close */
+    unsigned starved_classes;  /* background work that is left to pile up for now */
+    int64_t result;            /* of the last operation, open, comparison or close */
+    bool used_every_technique; /* of the tree, in some mount that was closed */
     uint64_t room_refusals;
     bool traces;
     struct why why;

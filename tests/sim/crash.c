@@ -3,6 +3,7 @@
 
 #include "tests/sim/budget.h"
 #include "tests/sim/scenarios.h"
+#include "tests/support/tiny.h"
 
 TestSuite(crash, .timeout = SIM_TIMEOUT_S);
 TestSuite(crash_threads, .timeout = SIM_TIMEOUT_S);
@@ -18,6 +19,8 @@ static void judge_share(uint64_t percent, bool (*scenario)(struct trial *trial),
         if (!trial_start(&trial, &conditions, seed) || !scenario(&trial))
             fail_with_seed(seed, &trial.rig.why);
         cr_assert_gt(trial.judged, 1, "the run took no images");
+        if (seed == TINY_ALL_ON && scenario == scenario_random && !conditions.cap_bytes)
+            cr_assert(trial.rig.used_every_technique);
         judged += trial.judged;
         refusals += trial.rig.room_refusals;
         trial_free(&trial);

@@ -8,6 +8,7 @@
 
 #include "tests/model/memory.h"
 #include "tests/sim/checks.h"
+#include "tests/support/tiny.h"
 
 #define AGELESS (UINT64_MAX / 2)
 
@@ -229,6 +230,7 @@ bool trial_restart(struct trial *trial, enum ending ending)
 {
     struct trial next;
     trial_fork(trial, ending, &next);
+    tiny_choose_switches(&next.rig.options.kv, rng_next(&next.rng));
     next.image_odds = trial->image_odds;
     next.judged = trial->judged;
     next.rig.room_refusals = trial->rig.room_refusals;
