@@ -10,12 +10,12 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
+#include "fs/fuse/budget.h"
 #include "fs/fuse/server.h"
 
 enum {
     POLL_NS = 150000, /* a client that slept through a read takes this long to wake */
     MISSES_MAX = 9,
-    THREADS_MAX = 32, /* besides those that wait on the kernel */
     HEADERS_BYTES = sizeof(struct fuse_in_header) + sizeof(struct fuse_write_in),
     INBOX_BYTES = REQUEST_MAX_BYTES + 2 * FS_BLOCK,
 };
@@ -30,6 +30,7 @@ struct member {
 
 struct crew {
     struct server *server;
+    struct daemon_budget budget; /* threads that wait on the kernel do not count */
     int epoll;
     int dismissal; /* an eventfd in the set, which once written wakes every thread */
     atomic_bool disconnected, dismissed;
@@ -67,7 +68,9 @@ static int spawn(struct crew *crew)
     if (!member)
         return -ENOMEM;
     member->worker = (struct worker){.server = crew->server};
-    member->worker.scratch = io_alloc_contiguous(REQUEST_MAX_BYTES);
+    member->worker.scratch = crew->threads < crew->budget.huge_threads
+                                 ? io_alloc_contiguous(REQUEST_MAX_BYTES)
+                                 : io_alloc(REQUEST_MAX_BYTES);
     member->inbox = io_alloc(INBOX_BYTES);
 
     int err = member->inbox && member->worker.scratch ? 0 : -ENOMEM;
@@ -101,7 +104,8 @@ static int vacate_duty(struct crew *crew)
 /* Without a parked thread, the duty falls to the first that finishes its request. */
 static int hand_over_duty(struct crew *crew)
 {
-    if (!crew->parked && !crew->stopping && crew->threads - crew->waiting_on_kernel < THREADS_MAX)
+    if (!crew->parked && !crew->stopping &&
+        crew->threads - crew->waiting_on_kernel < crew->budget.threads)
         spawn(crew);
     return vacate_duty(crew);
 }
@@ -308,6 +312,7 @@ int crew_start(struct server *server)
         return -ENOMEM;
     *crew = (struct crew){
         .server = server,
+        .budget = daemon_budget_of(server->config->options.memory_bytes),
         .dismissal = -1,
         .may_poll = has_core_to_spare(),
         .lock = PTHREAD_MUTEX_INITIALIZER,

@@ -1,5 +1,6 @@
 /* The life of a mount. The store is opened for writing only after the mount has succeeded, so a
  * refused mount leaves it unchanged, and its lock is the last thing to go. */
+#include <malloc.h>
 #include <poll.h>
 #include <signal.h>
 #include <sys/eventfd.h>
@@ -7,6 +8,7 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
+#include "fs/fuse/budget.h"
 #include "fs/fuse/commands.h"
 #include "fs/store.h"
 
@@ -84,7 +86,7 @@ static int open_fs(struct server *server, struct why *why)
 {
     const struct mount_options *mount = &server->config->options;
     struct fs_options options = {
-        .kv = {.memory_bytes = mount->memory_bytes,
+        .kv = {.memory_bytes = daemon_budget_of(mount->memory_bytes).tree_bytes,
                .io_limit = mount->io_limit,
                .read_only = mount->read_only,
                .no_gc = mount->no_gc},
@@ -157,11 +159,22 @@ unsigned daemon_traits(const struct mount_options *options)
            (options->codec == FS_CODEC_ZSTD ? DAEMON_ZSTD : 0U);
 }
 
+/* Any thread may fill the cache or a memtable, so each heap could grow to the whole budget. */
+static void limit_heaps(uint64_t memory_bytes)
+{
+#ifdef M_ARENA_MAX
+    (void)mallopt(M_ARENA_MAX, (int)daemon_budget_of(memory_bytes).heaps);
+#else
+    (void)memory_bytes;
+#endif
+}
+
 int daemon_run(const struct daemon_config *config, struct why *why)
 {
     struct daemon daemon = {.server = SERVER_OF(config, &daemon.traffic)};
 
     raise_file_limit();
+    limit_heaps(config->options.memory_bytes);
     int err = store_open(config->store, config->options.read_only, config->messages,
                          &daemon.server.io, why);
     if (err)
