@@ -2,6 +2,7 @@
 #include <fcntl.h>
 
 #include "tests/fs/fixture.h"
+#include "tests/support/tiny.h"
 
 TestSuite(full, .fini = fixture_close, .timeout = 120);
 
@@ -22,8 +23,8 @@ static void open_store(uint64_t cap, bool can_punch)
 {
     uint64_t seed = test_setting("SEED", 1);
     rig_init(&rig, simdisk_new(seed), seed);
-    if (!cap) /* TRIAD-LOG, which no mount uses, does not bear a greedy host: see docs/design.md */
-        rig.options.kv.triad_log = KV_OFF;
+    if (!cap) /* a greedy host is borne only with the switches that a mount has */
+        rig.options.kv = tiny_options();
     if (!can_punch)
         simdisk_refuse_punch(rig.disk);
     cap_bytes = cap;
