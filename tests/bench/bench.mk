@@ -5,7 +5,7 @@ $(OUT)/bench/%: $(OUT)/obj/tests/bench/%.o
 	$(LINK) -o $@ $^ -lm $(BENCH_LIBS)
 
 $(OUT)/bench/peak: $(OUT)/obj/tests/support/footprint.o
-$(OUT)/bench/crowd: $(OUT)/obj/tests/bench/kv/meter.o
+$(OUT)/bench/crowd: $(OUT)/obj/tests/bench/kv/meter.o $(OUT)/obj/tests/support/footprint.o
 
 # LevelDB is linked statically for the sake of one call: see tests/bench/kv/leveldb.c.
 $(OUT)/bench/kvbench: $(OUT)/obj/tests/bench/kv/main.o $(OUT)/obj/tests/support/footprint.o \

@@ -28,7 +28,7 @@ struct engine {
     bool (*get)(struct client *client, struct slice key, engine_visit *visit);
     void (*scan)(struct client *client, struct slice from, unsigned count, engine_visit *visit);
 
-    /* Makes all durable, and moves the memtable to tables. */
+    /* Makes all durable, moves the memtable to tables, and starts any work that was put off. */
     void (*flush)(void *store);
 
     /* These may be NULL. */

@@ -124,7 +124,7 @@ static void measure(struct bench *bench, const char *dir, const char *name)
     if (done.written_bytes) {
         bench->has_unsynced = false;
         bench->engine->flush(bench->store);
-        rested_ns = meter_await_rest();
+        rested_ns = meter_await_rest(dir);
     }
     struct counts after = count_bytes(bench, dir);
     double seconds = (double)(rested_ns - start_ns) / SECOND_NS;

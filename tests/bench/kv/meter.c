@@ -9,7 +9,9 @@
 #include <sys/sysmacros.h>
 #include <time.h>
 
-#define POLL_NS (5 * MILLISECOND_NS)
+#include "tests/support/footprint.h"
+
+#define POLL_NS (10 * MILLISECOND_NS)
 #define REST_NS (300 * MILLISECOND_NS)
 
 enum { SECTOR_BYTES = 512, WRITTEN_SECTORS_FIELD = 7 };
@@ -82,12 +84,12 @@ uint64_t meter_peak_memory_bytes(void)
     return figure("/proc/self/status", "VmHWM:") * KIB;
 }
 
-uint64_t meter_await_rest(void)
+uint64_t meter_await_rest(const char *dir)
 {
     uint64_t moved_bytes = 0, moved_ns = meter_now_ns();
 
     for (uint64_t now = moved_ns; now < moved_ns + REST_NS; now = meter_now_ns()) {
-        uint64_t bytes = meter_own_read_bytes() + meter_own_written_bytes();
+        uint64_t bytes = meter_own_read_bytes() + meter_own_written_bytes() + footprint_bytes(dir);
         if (bytes != moved_bytes)
             moved_ns = now;
         moved_bytes = bytes;

@@ -15,5 +15,6 @@ uint64_t meter_own_read_bytes(void);
 
 uint64_t meter_peak_memory_bytes(void);
 
-/* Waits until the process has stopped using the device, and returns when it last did. */
-uint64_t meter_await_rest(void);
+/* Waits until the process has stopped reading, writing and freeing in `dir`, and returns when it
+ * last did. */
+uint64_t meter_await_rest(const char *dir);

@@ -10,7 +10,7 @@ here=$(realpath "$(dirname "$0")")
 # shellcheck source=tests/bench/common.sh
 source "$here/../common.sh"
 
-readonly cases=(ycsb load ycsb-small burst silk triad accordion prefetch crowd)
+readonly cases=(ycsb load ycsb-small burst silk triad overlap accordion prefetch crowd)
 readonly percent=${PERCENT:-100} count=${COUNT:-device}
 read -ra peers <<<"${PEERS-rocksdb blobdb leveldb}"
 read -ra extra <<<"${SETTINGS:-}"
@@ -141,6 +141,10 @@ case_load() {
     done
 }
 
+# Usage: ycsb_cell RUN WORKLOAD
+# The rate counts the work that was left over, and here is how long that took.
+ycsb_cell() { echo "$(rate "$@") ($(calc 1 "$(figure "$@" leftover_seconds)") s)"; }
+
 # Usage: compare_ycsb VALUE_SIZE TITLE [SETTING...]
 compare_ycsb() {
     local engine workload
@@ -149,7 +153,7 @@ compare_ycsb() {
         measure "$engine-$1" "$engine" "${large[@]}" "${@:3}" "value=$1" load warm "${ycsb[@]}"
     done
     for workload in {a..f}; do
-        compare "YCSB ${workload^}, $2" "$1" rate "$workload"
+        compare "YCSB ${workload^}, $2" "$1" ycsb_cell "$workload"
     done
     compare "Peak memory in YCSB, $2" "$1" mib e memory_mib
     compare "Size after YCSB, $2" "$1" mib e store_mib
@@ -209,18 +213,25 @@ case_burst() {
 
 readonly small=(memory=16M "data=$(scaled 64)M" "written=$(scaled 192)M")
 
+# Single runs differ by more than the target allows, so it takes turns and sums the times.
 case_silk() {
-    local state cost
+    local round state run cost
+    local -A seconds=([off]=0 [on]=0)
 
-    for state in off on; do
-        measure "silk-$state" shalefs "${large[@]}" "silk=$state" load uniform
-        effect "Uniform updates, 1 KiB: SILK $state" "silk-$state" uniform
+    for ((round = 1; round <= ${ROUNDS:-4}; round++)); do
+        for state in off on; do
+            run=silk-$state-$round
+            measure "$run" shalefs memory=32M "data=$(scaled 128)M" "written=$(scaled 384)M" \
+                "silk=$state" load uniform
+            effect "Uniform updates, 1 KiB: SILK $state, round $round" "$run" uniform
+            seconds[$state]=$(calc 3 "${seconds[$state]} + $(figure "$run" uniform seconds)")
+        done
     done
-    cost=$(calc 1 "100 - 100 * $(ratio silk-on silk-off uniform rate)")
+    cost=$(calc 1 "100 - 100 * ${seconds[off]} / ${seconds[on]}")
     judge "SILK's cost in throughput" "$cost%" "at most 7%" "$cost <= 7"
 }
 
-# Usage: run_triad WORKLOAD TITLE PART [SWITCH...]
+# Usage: run_triad WORKLOAD TITLE PART [SETTING...]
 # Accordion is off, as it would do some of the same work.
 run_triad() {
     measure "triad-$1-$3" shalefs "${small[@]}" value=255 accordion=off "${triad_off[@]}" "${@:4}" \
@@ -228,26 +239,27 @@ run_triad() {
     effect "$2 updates, 255 bytes: TRIAD $3" "triad-$1-$3" "$1"
 }
 
-# Usage: run_triad_parts WORKLOAD TITLE
-run_triad_parts() {
-    local part
-
-    run_triad "$1" "$2" off
-    for part in mem disk log; do
-        run_triad "$1" "$2" "${part^^}" "triad_$part=on"
-    done
-    run_triad "$1" "$2" on "${triad_off[@]/off/on}"
-}
-
 case_triad() {
     local fewer
 
-    run_triad_parts hot Skewed
+    run_triad hot Skewed off
+    run_triad hot Skewed MEM triad_mem=on
+    run_triad hot Skewed LOG triad_log=on
+    run_triad hot Skewed on "${triad_off[@]/off/on}"
     fewer=$(ratio triad-hot-off triad-hot-on hot tree_mib)
     judge "TRIAD, skewed: flushed and compacted" "$(factor "$fewer") fewer bytes" "4 × fewer" "$fewer >= 4"
-    run_triad_parts uniform Uniform
+    run_triad uniform Uniform off
+    run_triad uniform Uniform on "${triad_off[@]/off/on}"
     fewer=$(calc 0 "100 - 100 * $(ratio triad-uniform-on triad-uniform-off uniform tree_mib)")
     judge "TRIAD, uniform: flushed and compacted" "$fewer% fewer bytes" "30% fewer" "$fewer >= 30"
+}
+
+# Writers at full speed pile level 0 up anyway, so these keep a pace that compaction can follow.
+case_overlap() {
+    local paced=("data=$(scaled 24)M" peak_rate=20000 valley_rate=20000 "burst_s=$(scaled 12)")
+
+    run_triad burst "Paced uniform" off "${paced[@]}"
+    run_triad burst "Paced uniform" DISK "${paced[@]}" triad_disk=on
 }
 
 case_accordion() {

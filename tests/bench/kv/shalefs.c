@@ -5,7 +5,7 @@
 
 #include "base/host.h"
 #include "base/units.h"
-#include "kv/kv.h"
+#include "kv/tree.h"
 #include "tests/bench/kv/engine.h"
 #include "tests/bench/kv/must.h"
 
@@ -155,11 +155,16 @@ static void scan(struct client *client, struct slice from, unsigned count, engin
     kv_iter_free(iter);
 }
 
+/* The tree and the collector put work off until clients have been quiet for some seconds. That work
+ * must be counted too, so this has them believe that the seconds have passed. */
 static void flush(void *opaque)
 {
     struct store *store = opaque;
 
     check(kv_checkpoint(store->kv));
+    store->kv->last_client_commit_ns = 0;
+    sched_wake(store->sched, &store->kv->timer_job, 0);
+    gc_notify(store->kv->gc);
 }
 
 static uint64_t tree_bytes(void *opaque)
