@@ -7,6 +7,8 @@
 #include "fs/edit.h"
 #include "fs/share.h"
 
+enum { AHEAD_LEAST_WINDOWS = 512, AHEAD_MOST_WINDOWS = 32768 };
+
 struct clone {
     struct inode *from;
     uint64_t next, end; /* block numbers in the source */
@@ -108,4 +110,21 @@ ssize_t clone_some(struct fs *fs, const struct fs_copy *copy)
         err = clone_in(&txn, copy, &done);
     while (txn_finish(&txn, &err) == TXN_AGAIN);
     return err ?: (ssize_t)done;
+}
+
+void clone_read_ahead(struct fs *fs, const struct fs_copy *copy)
+{
+    uint64_t first = copy->from_offset / FS_WINDOW;
+    uint64_t count = min_u64(copy->len / FS_WINDOW, AHEAD_MOST_WINDOWS);
+    struct key from, to;
+    struct kv_iter *iter;
+    struct slice key;
+
+    if (count < AHEAD_LEAST_WINDOWS ||
+        kv_iter_new(fs->kv, key_numbered(&from, copy->from_ino, KEY_WINDOW, first),
+                    key_numbered(&to, copy->from_ino, KEY_WINDOW, first + count), &iter))
+        return;
+    while (kv_iter_next(iter, &key) > 0)
+        continue;
+    kv_iter_free(iter);
 }

@@ -7,3 +7,7 @@
  * range starts with what can only be copied. Both offsets are multiples of FS_BLOCK, and within one
  * file the ranges do not overlap. */
 ssize_t clone_some(struct fs *fs, const struct fs_copy *copy);
+
+/* Brings the start of a long source's windows into the cache. One walk does so in a few large
+ * reads, where each batch would wait for small ones. It is only a hint, and cannot fail. */
+void clone_read_ahead(struct fs *fs, const struct fs_copy *copy);

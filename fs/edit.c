@@ -45,8 +45,7 @@ static int rescue_stranded(struct edit *edit)
         if (!(edit->stranded & 1U << place))
             continue;
         edit->stranded &= ~(1U << place);
-        draft->window.blocks[place] = (struct block){.len = whole[place - first].len};
-        draft->fresh[place] = bytes + (place - first) * FS_BLOCK;
+        draft_put(draft, place, bytes + (place - first) * FS_BLOCK, whole[place - first].len);
     }
     return blocks_read(edit->txn->fs, edit->inode->ino, edit->index * FS_WINDOW_BLOCKS + first,
                        whole, count, bytes);
@@ -71,9 +70,11 @@ static void clear_blocks(struct edit *edit, struct block *blocks, size_t count)
 {
     unsigned first = (unsigned)(blocks - edit->draft.window.blocks);
 
+    if (!blocks_used(blocks, count))
+        return;
+    edit->is_changed = true;
     for (unsigned i = 0; i < count; i++) {
         unsigned bit = 1U << (first + i);
-        edit->is_changed |= blocks[i].len > 0;
         if (!blocks[i].chunk.codec)
             continue;
         if (!(edit->stranded & bit))
@@ -90,8 +91,7 @@ static void open_window(struct edit *edit, uint64_t index)
     struct draft *draft = &edit->draft;
 
     edit->index = index;
-    edit->stranded = 0;
-    memset(draft->fresh, 0, sizeof draft->fresh);
+    edit->stranded = draft->fresh = 0;
     draft->codec = edit->txn->fs->options.codec;
     draft->ready = edit->ready;
     edit->err = window_load(edit->txn->fs, edit->inode, index, &draft->window);
@@ -129,13 +129,11 @@ static void put_fresh(struct edit *edit, uint64_t number, struct slice bytes)
 {
     for (size_t at = 0; at < bytes.len;) {
         size_t count = blocks_in(bytes.len - at);
-        struct block *blocks = open_to_replace(edit, number, &count);
-        if (!blocks)
+        if (!open_to_replace(edit, number, &count))
             return;
-        for (size_t i = 0; i < count; i++, number++, at += FS_BLOCK) {
-            blocks[i].len = (uint32_t)min_u64(bytes.len - at, FS_BLOCK);
-            edit->draft.fresh[number % FS_WINDOW_BLOCKS] = bytes.data + at;
-        }
+        for (; count; count--, number++, at += FS_BLOCK)
+            draft_put(&edit->draft, number % FS_WINDOW_BLOCKS, bytes.data + at,
+                      min_u64(bytes.len - at, FS_BLOCK));
     }
 }
 

@@ -45,7 +45,8 @@ static size_t put_run(struct buf *out, const struct window *window, unsigned fir
 {
     const struct block *run = &window->blocks[first];
     uint32_t last_len = run[count - 1].len;
-    unsigned codec = run->chunk.codec;
+    unsigned codec = run->chunk.codec, pieces = codec ? 1 : count;
+    uint32_t checksums[FS_WINDOW_BLOCKS];
 
     buf_put_u8(out, (uint8_t)(first << 4 | (count - 1)));
     buf_put_u8(out, (uint8_t)(codec << RUN_CODEC_SHIFT | (last_len < FS_BLOCK ? RUN_IS_SHORT : 0)));
@@ -55,8 +56,9 @@ static size_t put_run(struct buf *out, const struct window *window, unsigned fir
         buf_put_varint(out, run->chunk.stored_len);
     size_t addr_offset = out->len;
     buf_put_le64(out, run->addr);
-    for (unsigned i = 0; i < (codec ? 1 : count); i++)
-        buf_put_le32(out, run[i].checksum);
+    for (unsigned i = 0; i < pieces; i++)
+        store_le32(&checksums[i], run[i].checksum);
+    buf_put(out, checksums, pieces * sizeof *checksums);
     return addr_offset;
 }
 

@@ -77,14 +77,17 @@ static ssize_t copy_data(struct fs *fs, const struct fs_copy *rest, uint64_t mos
     return got;
 }
 
+static bool may_share(const struct fs_copy *copy)
+{
+    return copy->from_offset % FS_BLOCK == copy->to_offset % FS_BLOCK;
+}
+
 /* How much may be copied before there is a chance to share again. */
 static uint64_t most_to_copy(const struct fs *fs, const struct fs_copy *rest)
 {
     uint64_t unit = rest->from_offset % FS_BLOCK ? FS_BLOCK : fs_chunk_bytes(fs);
 
-    if (rest->from_offset % FS_BLOCK != rest->to_offset % FS_BLOCK)
-        return fs_max_write(fs);
-    return unit - rest->from_offset % unit;
+    return may_share(rest) ? unit - rest->from_offset % unit : fs_max_write(fs);
 }
 
 /* Makes one batch: a hole, shared blocks or copied data. Adds what that took to `*work`. */
@@ -139,6 +142,8 @@ static ssize_t copy_range(struct fs *fs, const struct fs_copy *copy, uint64_t mo
 
     if (copied)
         return copied;
+    if (most_work >= WORK_PER_CALL && may_share(&rest))
+        clone_read_ahead(fs, &rest);
     while (rest.len && work < most_work && (copied = copy_next(fs, &rest, &work)) > 0) {
         rest.from_offset += (uint64_t)copied;
         rest.to_offset += (uint64_t)copied;

@@ -9,7 +9,7 @@ static unsigned end_of_run(const struct draft *draft, unsigned first, unsigned l
 {
     unsigned end = first + 1;
 
-    while (end < limit && draft->fresh[end] && draft->window.blocks[end - 1].len == FS_BLOCK)
+    while (end < limit && draft->fresh & 1U << end && draft->window.blocks[end - 1].len == FS_BLOCK)
         end++;
     return end;
 }
@@ -19,14 +19,14 @@ static unsigned end_in_memory(const struct draft *draft, unsigned first, unsigne
 {
     unsigned end = first + 1;
 
-    while (end < limit && draft->fresh[end] == draft->fresh[end - 1] + FS_BLOCK)
+    while (end < limit && draft->bytes[end] == draft->bytes[end - 1] + FS_BLOCK)
         end++;
     return end;
 }
 
 static struct slice bytes_of(const struct draft *draft, unsigned first, unsigned end)
 {
-    return slice_of(draft->fresh[first],
+    return slice_of(draft->bytes[first],
                     (end - 1 - first) * FS_BLOCK + draft->window.blocks[end - 1].len);
 }
 
@@ -42,7 +42,7 @@ static void stow_plain(struct txn *txn, struct draft *draft, unsigned first, uns
         for (uint64_t at = 0; first < blob_end; first++, at += FS_BLOCK) {
             struct block *block = &draft->window.blocks[first];
             block->addr = at;
-            block->checksum = checksum32(slice_of(draft->fresh[first], block->len));
+            block->checksum = checksum32(slice_of(draft->bytes[first], block->len));
             block->blob = blob + 1;
         }
     }
@@ -57,7 +57,7 @@ static int compress(struct txn *txn, const struct draft *draft, unsigned first, 
 
     if (end_in_memory(draft, first, end) < end) {
         for (unsigned i = first; i < end; i++)
-            memcpy(gathered + (i - first) * FS_BLOCK, draft->fresh[i], draft->window.blocks[i].len);
+            memcpy(gathered + (i - first) * FS_BLOCK, draft->bytes[i], draft->window.blocks[i].len);
         plain.data = gathered;
     } else if (draft->ready && chunks_find(draft->ready, plain, stored_out)) {
         return 0;
@@ -87,9 +87,8 @@ int stow_fresh(struct txn *txn, struct inode *inode, struct draft *draft)
 {
     uint64_t grid = (draft->codec ? fs_chunk_bytes(txn->fs) : FS_WINDOW) / FS_BLOCK;
 
-    for (unsigned first = 0; first < FS_WINDOW_BLOCKS; first++) {
-        if (!draft->fresh[first])
-            continue;
+    while (draft->fresh) {
+        unsigned first = (unsigned)__builtin_ctz(draft->fresh);
         unsigned end = end_of_run(draft, first, (unsigned)align_up(first + 1, grid));
         struct slice stored = {0};
         int err = draft->codec ? compress(txn, draft, first, end, &stored) : 0;
@@ -101,7 +100,7 @@ int stow_fresh(struct txn *txn, struct inode *inode, struct draft *draft)
             stow_plain(txn, draft, first, end);
         txn->stores_blocks = true;
         inode->blocks += end - first;
-        first = end - 1;
+        draft->fresh &= ~0U << end;
     }
     return 0;
 }

@@ -7,11 +7,18 @@
 /* A window on its way to being stored. */
 struct draft {
     struct window window;
-    /* The bytes, lasting until the commit, of each block that so far has only a length. */
-    const uint8_t *fresh[FS_WINDOW_BLOCKS];
+    unsigned fresh; /* bit n: block n so far has only a length, and its bytes */
+    const uint8_t *bytes[FS_WINDOW_BLOCKS]; /* which last until the commit */
     enum fs_codec codec;
     const struct ready_chunks *ready; /* under that codec; or NULL */
 };
+
+static inline void draft_put(struct draft *draft, unsigned place, const uint8_t *bytes, size_t len)
+{
+    draft->window.blocks[place] = (struct block){.len = (uint32_t)len};
+    draft->bytes[place] = bytes;
+    draft->fresh |= 1U << place;
+}
 
 /* Adds the fresh blocks to the batch and the inode's count, and completes the window. */
 int stow_fresh(struct txn *txn, struct inode *inode, struct draft *draft);

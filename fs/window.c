@@ -200,6 +200,7 @@ int block_map_read(struct fs *fs, const struct block_map *map, uint8_t *bytes, s
 {
     struct vlog_read reads[BLOCK_MAP_MAX];
     struct placement to;
+    bool has_chunks = false;
 
     to.bytes = bytes;
     to.len = len;
@@ -212,6 +213,7 @@ int block_map_read(struct fs *fs, const struct block_map *map, uint8_t *bytes, s
     for (size_t i = 0; i < map->count; i++) {
         const struct block *block = &map->blocks[i];
         uint8_t *stored = place_of(&to, map, i);
+        has_chunks |= block->chunk.codec;
         if (block->chunk.codec)
             continue;
         if (block->len && piece_verify(&fs->codecs, block, stored))
@@ -220,7 +222,7 @@ int block_map_read(struct fs *fs, const struct block_map *map, uint8_t *bytes, s
     }
     if (err)
         return block_report_bad(fs, map->ino, first_unread(map, reads, read_count));
-    return chunk_read_map(fs, map, bytes, len, offset);
+    return has_chunks ? chunk_read_map(fs, map, bytes, len, offset) : 0;
 }
 
 int blocks_read(struct fs *fs, uint64_t ino, uint64_t number, const struct block *blocks,

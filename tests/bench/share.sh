@@ -117,7 +117,7 @@ random_rate() {
 case_stream() {
     local size codec wrote noise
 
-    size=$(scaled_mib 512)
+    size=$(scaled_mib 256)
     : >text
     until (($(stat -c %s text) >= size)); do
         tar -cf - -C "$headers" . >>text
