@@ -23,7 +23,7 @@ static const struct {
     {"data", offsetof(struct settings, data_bytes), 320 * MIB},
     {"value", offsetof(struct settings, value_bytes), KIB},
     {"clients", offsetof(struct settings, clients), 4},
-    {"run_ms", offsetof(struct settings, run_ms), 2000},
+    {"run_ms", offsetof(struct settings, run_ms), 4000},
     {"written", offsetof(struct settings, written_bytes), 320 * MIB},
     {"burst_s", offsetof(struct settings, burst_s), 60},
     {"peak_rate", offsetof(struct settings, peak_rate), 30000},

@@ -105,7 +105,7 @@ effect() {
 
 # ---- Against the peers ----
 
-readonly large=(memory=64M "data=$(scaled 320)M" "written=$(scaled 640)M" "run_ms=$(scaled 2000)")
+readonly large=(memory=64M "data=$(scaled 320)M" "run_ms=$(scaled 4000)")
 
 device_mib_per_second() {
     fio --name=device --size="$(scaled 1024)M" --rw=write --bs=1M --direct=1 --ioengine=libaio \
@@ -150,7 +150,7 @@ compare_ycsb() {
     local engine workload
 
     for engine in shalefs "${peers[@]}"; do
-        measure "$engine-$1" "$engine" "${large[@]}" "${@:3}" "value=$1" load warm "${ycsb[@]}"
+        measure "$engine-$1" "$engine" "${large[@]}" "${@:3}" "value=$1" load "${ycsb[@]}"
     done
     for workload in {a..f}; do
         compare "YCSB ${workload^}, $2" "$1" ycsb_cell "$workload"
@@ -173,7 +173,9 @@ case_ycsb() {
     done
 }
 
-case_ycsb-small() { compare_ycsb 100 "100 bytes" memory=24M "data=$(scaled 96)M"; }
+case_ycsb-small() {
+    compare_ycsb 100 "100 bytes" memory=24M "data=$(scaled 96)M" "run_ms=$(scaled 1500)"
+}
 
 # ---- Bursts ----
 
@@ -218,7 +220,7 @@ case_silk() {
     local round state run cost
     local -A seconds=([off]=0 [on]=0)
 
-    for ((round = 1; round <= ${ROUNDS:-4}; round++)); do
+    for ((round = 1; round <= ${ROUNDS:-3}; round++)); do
         for state in off on; do
             run=silk-$state-$round
             measure "$run" shalefs memory=32M "data=$(scaled 128)M" "written=$(scaled 384)M" \

@@ -22,7 +22,6 @@ struct mix {
 
 static const struct mix MIXES[] = {
     {"load", UNTIL_LOADED, .insert = 100},
-    {"warm", FOR_A_TIME, ZIPFIAN, .read = 100},
     {"a", FOR_A_TIME, ZIPFIAN, .read = 50, .update = 50},
     {"b", FOR_A_TIME, ZIPFIAN, .read = 95, .update = 5},
     {"c", FOR_A_TIME, ZIPFIAN, .read = 100},
