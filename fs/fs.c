@@ -134,6 +134,8 @@ int fs_open(struct io *io, const struct fs_options *options, struct fs **fs_out,
     if (!fs)
         return err;
     err = inode_load(fs, FS_ROOT, &root);
+    if (err == -EIO) /* one failed read is not enough to call the store damaged */
+        err = inode_load(fs, FS_ROOT, &root);
     if (!err && S_ISDIR(root.inode.mode) && fs->last_ino >= FS_ROOT) {
         *fs_out = fs;
         return 0;

@@ -5,11 +5,27 @@ TestSuite(random, .timeout = 3600);
 
 enum { ROUNDS = 8, OPS_PER_ROUND = 100 };
 
+static bool roll_back(struct rig *run)
+{
+    size_t place = rng_below(&run->picker.rng, run->model->snapshot_count);
+    uint64_t digest = model_digest_at(run->model, place), highest_ino = run->model->highest_ino;
+    if (!rig_close(run) || !rig_roll_back(run, place))
+        return false;
+    model_free(run->model);
+    run->model = NULL;
+    if (!rig_open(run))
+        return false;
+    run->model->highest_ino = highest_ino;
+    return model_digest(run->model) == digest || FAILED(&run->why, "not the snapshot's state");
+}
+
 static bool run_round(struct rig *run)
 {
     if (!rig_run(run, OPS_PER_ROUND) || !rig_compare(run))
         return false;
     if (rng_one_in(&run->picker.rng, 2) && !(rig_close(run) && rig_open(run) && rig_compare(run)))
+        return false;
+    if (run->model->snapshot_count && rng_one_in(&run->picker.rng, 4) && !roll_back(run))
         return false;
     return !rng_one_in(&run->picker.rng, 3) || rig_settle(run);
 }
@@ -29,9 +45,11 @@ static bool ends_empty(struct rig *run)
     }
     if (share_keys(run->fs))
         return FAILED(&run->why, "a share count is left");
-    if (kv_compact(fs_tree(run->fs)))
-        return FAILED(&run->why, "cannot compact");
+    if (!rig_apply(run, &(struct op){.type = &op_collect}) || kv_compact(fs_tree(run->fs)))
+        return FAILED(&run->why, "cannot collect or compact");
     kv_stats(fs_tree(run->fs), &stats);
+    if (stats.held_bytes)
+        return FAILED(&run->why, "bytes are held for no snapshot");
     return !stats.value_bytes ||
            FAILED(&run->why, "%" PRIu64 " bytes of values leaked", stats.value_bytes);
 }
@@ -43,6 +61,7 @@ static void run_seeds(uint64_t cap_bytes, void (*adjust)(struct rig *run))
         struct rig run;
         rig_init(&run, simdisk_new(seed), seed);
         run.mixes_codecs = true;
+        run.picker.max_snapshots = seed % 2 * MODEL_SNAPSHOTS_MAX;
         adjust(&run);
         bool ok = rig_format(&run, cap_bytes) && rig_open(&run);
         for (unsigned round = 0; ok && round < ROUNDS; round++)

@@ -1,6 +1,8 @@
 /* The manifest, and the sample store under one that decodes or one that fsck rebuilds. */
 #include "kv/manifest.h"
 
+#include <stdlib.h>
+
 #include "kv/table_format.h"
 #include "tests/fuzz/exercise.h"
 #include "tests/fuzz/fuzz.h"
@@ -101,5 +103,53 @@ static void seed_headers(void)
     buf_free(&file);
 }
 
-const struct decoder decoders[] = {{feed_manifest, seed_manifests}, {feed_header, seed_headers}};
+/* ---- The list of snapshots ---- */
+
+static void feed_snapshots(struct slice input)
+{
+    struct reader in = reader_of(input);
+    struct snapshot_list list, again = {0};
+    struct buf once = {0}, twice = {0};
+
+    if (!snapshot_list_decode(&in, &list)) {
+        snapshot_list_encode(&once, &list);
+        in = reader_of(buf_slice(&once));
+        REQUIRE(!snapshot_list_decode(&in, &again) && reader_finished(&in));
+        snapshot_list_encode(&twice, &again);
+        REQUIRE(slice_equal(buf_slice(&once), buf_slice(&twice)));
+    }
+    for (const struct snapshot_record *at = again.records; again.count--; at++) {
+        const struct snapshot_record *holder = snapshot_holding(&list, at->seq);
+        REQUIRE(holder && holder->seq == at->seq && holder->addr >= at->addr);
+    }
+    free(list.records);
+    free(again.records);
+    buf_free(&once);
+    buf_free(&twice);
+}
+
+static void seed_snapshots(void)
+{
+    struct snapshot_record records[] = {
+        {.id = 5, .seq = 10, .addr = MIB, .name = slice_of_text("first")},
+        {.id = 9, .seq = 10, .addr = MIB, .is_damaged = true, .name = slice_of_text("twin")},
+        {.id = 20,
+         .seq = 300,
+         .addr = GIB,
+         .time = {1, 2},
+         .counters = {7, 3},
+         .name = slice_of_text("last")},
+    };
+    struct buf bytes = {0};
+
+    snapshot_list_encode(&bytes, &(struct snapshot_list){records, COUNT_OF(records)});
+    seed_add(buf_slice(&bytes));
+    buf_free(&bytes);
+}
+
+const struct decoder decoders[] = {
+    {feed_manifest, seed_manifests},
+    {feed_header, seed_headers},
+    {feed_snapshots, seed_snapshots},
+};
 const size_t decoder_count = COUNT_OF(decoders);

@@ -153,13 +153,30 @@ static uint64_t node_digest(const struct model *model, const struct node *node)
     return bytes_digest(slice_of(parts, sizeof parts));
 }
 
-uint64_t model_digest(const struct model *model)
+uint64_t model_files_digest(const struct model *model)
 {
     uint64_t digest = 0;
     for (size_t i = 0; i < model->count; i++)
         if (model->nodes[i]->attr.nlink)
             digest += node_digest(model, model->nodes[i]);
     return digest;
+}
+
+static uint64_t with_snapshots(uint64_t digest, const struct model *model, size_t count)
+{
+    for (const struct model_snapshot *at = model->snapshots; at < model->snapshots + count; at++)
+        digest = checksum64(slice_of_text(at->name), digest) + at->digest;
+    return digest;
+}
+
+uint64_t model_digest(const struct model *model)
+{
+    return with_snapshots(model_files_digest(model), model, model->snapshot_count);
+}
+
+uint64_t model_digest_at(const struct model *model, size_t place)
+{
+    return with_snapshots(model->snapshots[place].digest, model, place + 1);
 }
 
 /* ---- Comparing ---- */

@@ -31,10 +31,20 @@ struct node {
 
 void node_free(struct node *node);
 
+enum { MODEL_SNAPSHOTS_MAX = 4, MODEL_SNAPSHOT_NAME_MAX = 15 };
+
+struct model_snapshot {
+    char name[MODEL_SNAPSHOT_NAME_MAX + 1];
+    uint64_t digest; /* of its files, or 0 if it is marked and cannot be read */
+    bool is_marked;  /* as damaged */
+};
+
 struct model {
     struct node **nodes; /* the root first */
     size_t count;
     uint64_t highest_ino;
+    struct model_snapshot snapshots[MODEL_SNAPSHOTS_MAX]; /* from the oldest */
+    size_t snapshot_count;
     bool ignores_times; /* for a clock that moves by itself */
 };
 
@@ -57,6 +67,10 @@ uint64_t bytes_digest(struct slice bytes);
 
 /* Covers all that has a name, and so all that should outlive a crash. */
 uint64_t model_digest(const struct model *model);
+uint64_t model_files_digest(const struct model *model); /* leaves out the snapshots */
+
+/* What model_digest() would be after a rollback to the snapshot in this place. */
+uint64_t model_digest_at(const struct model *model, size_t place);
 
 /* Each describes the first difference from what `model` holds for that inode, if there is one. */
 bool model_has_attr(const struct model *model, const struct fs_attr *attr, struct why *why);

@@ -7,10 +7,30 @@
 #include "tests/model/op_type.h"
 
 static const struct op_type *const types[] = {
-    &op_create, &op_create_unnamed, &op_lookup,  &op_forget,   &op_link,     &op_unlink,
-    &op_rmdir,  &op_rename,         &op_write,   &op_read,     &op_truncate, &op_fallocate,
-    &op_copy,   &op_defrag,         &op_setattr, &op_setxattr, &op_getxattr, &op_removexattr,
-    &op_sync,   &op_collect,        &op_clone,
+    &op_create,
+    &op_create_unnamed,
+    &op_lookup,
+    &op_forget,
+    &op_link,
+    &op_unlink,
+    &op_rmdir,
+    &op_rename,
+    &op_write,
+    &op_read,
+    &op_truncate,
+    &op_fallocate,
+    &op_copy,
+    &op_defrag,
+    &op_setattr,
+    &op_setxattr,
+    &op_getxattr,
+    &op_removexattr,
+    &op_sync,
+    &op_collect,
+    &op_clone,
+    &op_snapshot,
+    &op_delete_snapshot,
+    &op_read_snapshot,
 };
 
 /* ---- Describing ---- */
@@ -153,8 +173,10 @@ static bool error_is_right(const struct op_target *target, const struct call *ca
         if (call->refusals[i] == error)
             return true;
     const struct op_type *type = call->op->type;
+    bool frees = type == &op_delete_snapshot ||
+                 ((type == &op_unlink || type == &op_rmdir) && !target->model->snapshot_count);
     if (error == ENOSPC)
-        return target->may_fill && type != &op_unlink && type != &op_rmdir && type != &op_sync;
+        return target->may_fill && !frees && type != &op_sync;
     return target->may_fail && (error == EIO || error == ENOMEM || error == EROFS);
 }
 

@@ -27,6 +27,10 @@ extern const struct op_type op_write, op_read, op_truncate, op_fallocate, op_cop
     op_defrag;
 extern const struct op_type op_setattr, op_setxattr, op_getxattr, op_removexattr;
 extern const struct op_type op_sync, op_collect;
+extern const struct op_type op_snapshot, op_delete_snapshot, op_read_snapshot;
+
+/* Does to the model's snapshots what the operation does if it succeeds. */
+void model_change_snapshots(struct model *model, const struct op *op);
 
 struct op_text {
     char text[400];
@@ -38,7 +42,7 @@ struct op_text op_describe(const struct op *op);
 
 struct op_picker {
     struct rng rng;
-    size_t max_nodes;
+    size_t max_nodes, max_snapshots;
     uint64_t max_data_bytes;  /* nothing more is written while the model holds this much */
     uint64_t max_write_bytes; /* of one call */
     bool atomic_only;         /* no copy of several batches */
@@ -56,7 +60,7 @@ struct op_target {
     struct model *model;
     struct timespec now;
     /* Errors that the model cannot foresee, and that must leave all as it was. */
-    bool may_fill; /* -ENOSPC, though never from a delete or a sync */
+    bool may_fill; /* -ENOSPC, though never from a sync, or a delete that frees space */
     bool may_fail; /* -EIO, -ENOMEM and -EROFS */
 };
 

@@ -5,6 +5,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "fs/snapshot.h"
 #include "tests/model/scan.h"
 #include "tests/support/tiny.h"
 
@@ -64,8 +65,14 @@ bool rig_open(struct rig *rig)
     rig->fs = fs;
     if (rig->picker.atomic_only)
         rig->picker.max_write_bytes = min_u64(rig->picker.max_write_bytes, fs_max_write(fs));
-    if (!rig->model)
-        rig->result = scan_tree(fs, FS_ROOT, &rig->model, &rig->why);
+    if (rig->model)
+        return true;
+    struct model *model = NULL;
+    rig->result = scan_tree(fs, FS_ROOT, &model, &rig->why) ?: scan_snapshots(fs, model, &rig->why);
+    if (rig->result)
+        model_free(model);
+    else
+        rig->model = model;
     return rig->result == 0;
 }
 
@@ -77,6 +84,15 @@ bool rig_close(struct rig *rig)
     if (rig->model)
         model_forget_all(rig->model);
     return succeeded(rig, "close", err, "");
+}
+
+bool rig_roll_back(struct rig *rig, size_t place)
+{
+    struct why why = {""};
+    struct slice name = slice_of_text(rig->model->snapshots[place].name);
+    bool has_newer = place + 1 < rig->model->snapshot_count;
+    return succeeded(rig, "rollback", fs_snapshot_rollback(rig->io, name, has_newer, &why),
+                     why.text);
 }
 
 bool rig_apply(struct rig *rig, const struct op *op)
@@ -168,6 +184,11 @@ bool rig_settle(struct rig *rig)
 /* Returns false if only an empty root is left. */
 static bool next_removal(const struct model *model, struct op *op)
 {
+    if (model->snapshot_count) {
+        *op = (struct op){.type = &op_delete_snapshot};
+        memcpy(op->name, model->snapshots[0].name, sizeof model->snapshots[0].name);
+        return true;
+    }
     for (size_t i = 0; i < model->count; i++) {
         const struct node *node = model->nodes[i];
         *op = (struct op){.type = &op_forget, .ino = node->attr.ino, .len = node->references};

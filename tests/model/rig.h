@@ -44,6 +44,9 @@ bool rig_format(struct rig *rig, uint64_t cap_bytes);
 bool rig_open(struct rig *rig);
 bool rig_close(struct rig *rig);
 
+/* On a closed store: goes back to the model's snapshot in this place. The model stays as it is. */
+bool rig_roll_back(struct rig *rig, size_t place);
+
 /* Runs one operation, a microsecond after the last, so that each leaves its own times. */
 bool rig_apply(struct rig *rig, const struct op *op);
 
@@ -63,5 +66,6 @@ bool rig_compare(struct rig *rig);
 /* Lets the queue of deletes finish, and checks that no inode is left but the model's. */
 bool rig_settle(struct rig *rig);
 
-/* Forgets every reference and removes every name. None of that may lack room. */
+/* Deletes every snapshot, forgets every reference and removes every name. None of that may lack
+ * room. */
 bool rig_remove_all(struct rig *rig);

@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "fs/snapshot.h"
 #include "tests/model/memory.h"
 
 enum {
@@ -175,6 +176,39 @@ int scan_tree(struct fs *fs, uint64_t root, struct model **model_out, struct why
     return 0;
 }
 
+int scan_snapshot(struct fs *fs, const char *name, uint64_t *digest_out, struct why *why)
+{
+    struct fs *view;
+    struct model *files = NULL;
+    int err = fs_snapshot_open(fs, slice_of_text(name), &view, why);
+    if (err)
+        return err;
+    err = scan_tree(view, FS_ROOT, &files, why);
+    *digest_out = err ? 0 : model_files_digest(files);
+    model_free(files);
+    fs_close(view);
+    return err;
+}
+
+int scan_snapshots(struct fs *fs, struct model *model, struct why *why)
+{
+    struct buf list = {0};
+    int err = kv_snapshot_list(fs_tree(fs), false, &list);
+    const struct kv_snapshot_info *infos = (const void *)list.data;
+    if (err || list.len > MODEL_SNAPSHOTS_MAX * sizeof *infos)
+        err = why_set(why, err ?: -EPROTO, "the snapshots cannot be listed, or are too many");
+    model->snapshot_count = err ? 0 : list.len / sizeof *infos;
+    for (size_t i = 0; !err && i < model->snapshot_count; i++) {
+        struct model_snapshot *snapshot = &model->snapshots[i];
+        *snapshot = (struct model_snapshot){.is_marked = infos[i].is_damaged};
+        memcpy(snapshot->name, infos[i].name, MODEL_SNAPSHOT_NAME_MAX);
+        err = scan_snapshot(fs, snapshot->name, &snapshot->digest, why);
+        err = snapshot->is_marked ? 0 : err;
+    }
+    buf_free(&list);
+    return err;
+}
+
 int scan_compare_node(struct fs *fs, const struct model *model, uint64_t ino, struct why *why)
 {
     struct node *node = sure_zalloc(sizeof *node);
@@ -191,5 +225,9 @@ int scan_compare(struct fs *fs, const struct model *model, struct why *why)
     int err = 0;
     for (size_t i = 0; !err && i < model->count; i++)
         err = scan_compare_node(fs, model, model->nodes[i]->attr.ino, why);
+    struct model found = *model;
+    err = err ?: scan_snapshots(fs, &found, why);
+    if (!err && model_digest(&found) != model_digest(model))
+        err = why_set(why, -EPROTO, "the snapshots are not as they were taken");
     return err;
 }

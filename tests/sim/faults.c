@@ -62,6 +62,8 @@ static bool live_until(struct trial *trial, const struct fault *fault)
     for (unsigned i = 0; i < OPS_AT_RISK && !has_struck(fault); i++)
         if (!trial_run(trial, 1))
             return false;
+    if (!has_struck(fault) && rig->model->snapshot_count && !trial_roll_back(trial))
+        return explains(fault, rig);
     if (!has_struck(fault) && !trial_idle(trial, 20 * SECOND_NS))
         return false;
     if (!has_struck(fault) && !rig_compare(rig))

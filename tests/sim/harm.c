@@ -94,6 +94,13 @@ static bool reads_right_or_not_at_all(struct rig *rig, const struct model *model
             return false;
         *noticed |= err;
     }
+    for (size_t i = 0; i < model->snapshot_count; i++) {
+        uint64_t digest;
+        err = scan_snapshot(rig->fs, model->snapshots[i].name, &digest, &rig->why);
+        if (err ? err != -EIO : digest != model->snapshots[i].digest)
+            return FAILED(&rig->why, "snapshot %zu reads wrongly", i);
+        *noticed |= err;
+    }
     if (*noticed && !*simdisk_messages(rig->disk))
         return FAILED(&rig->why, "EIO, and no message");
     return scrub_agrees(rig, *noticed);
@@ -103,6 +110,13 @@ static bool is_sound(struct rig *rig, const struct model *model, bool lost_nothi
 {
     if (!check_with_fsck(rig, "after the repair") || !rig_open(rig))
         return false;
+    if (rig->model->snapshot_count != model->snapshot_count)
+        return FAILED(&rig->why, "a repair lost a snapshot");
+    for (size_t i = 0; i < model->snapshot_count; i++) {
+        const struct model_snapshot *found = &rig->model->snapshots[i];
+        if (!found->is_marked && found->digest != model->snapshots[i].digest)
+            return FAILED(&rig->why, "a repair changed a snapshot, and did not mark it");
+    }
     return !lost_nothing || model_digest(rig->model) == model_digest(model) ||
            FAILED(&rig->why, "a repair changed files that were readable");
 }

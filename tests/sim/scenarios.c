@@ -35,6 +35,8 @@ bool scenario_generations(struct trial *trial)
     for (unsigned generation = 0; generation < 30; generation++) {
         if (!trial_run(trial, rng_below(rng, 40)))
             return false;
+        if (trial->rig.model->snapshot_count && rng_one_in(rng, 4) && !trial_roll_back(trial))
+            return false;
         if (rng_one_in(rng, 6) && !trial_close(trial))
             return false;
         if (!trial_restart(trial, rng_one_in(rng, 2) ? KILLED : POWER_CUT))
@@ -83,5 +85,10 @@ bool scenario_collection(struct trial *trial)
     for (unsigned n = 0; n < COLLECTED_FILES; n++)
         if (!write_file(trial, n, sizes[rng_below(rng, size_count)]))
             return false;
-    return thin_out(trial, rng_one_in(rng, 2) ? 25 : 70) && thin_out(trial, 85);
+    if (trial->rig.picker.max_snapshots &&
+        !trial_apply(trial, &(struct op){&op_snapshot, .name = "a"}))
+        return false;
+    return thin_out(trial, rng_one_in(rng, 2) ? 25 : 70) &&
+           trial_apply(trial, &(struct op){&op_delete_snapshot, .name = "a"}) &&
+           thin_out(trial, 85);
 }

@@ -2,6 +2,7 @@
  * known. So they wait, each with the oldest state allowed to it, until the call has returned. */
 #include "tests/sim/trial.h"
 
+#include <errno.h>
 #include <inttypes.h>
 #include <pthread.h>
 #include <stdio.h>
@@ -195,6 +196,7 @@ bool trial_start(struct trial *trial, const struct conditions *conditions, uint6
     if (conditions->skips_syncs)
         simdisk_skip_syncs(disk, conditions->skipped_site);
     set_up(trial, conditions, disk, seed);
+    trial->rig.picker.max_snapshots = seed % 2 * 2;
     if (!rig_format(&trial->rig, conditions->cap_bytes))
         return false;
     if (conditions->host_bytes)
@@ -240,16 +242,31 @@ bool trial_restart(struct trial *trial, enum ending ending)
     return trial_recover(trial);
 }
 
+/* A change to the snapshots that met a failed write or sync may have reached the disk. */
+static void remember_if_in_doubt(struct trial *trial, const struct op *op)
+{
+    struct model changed = *trial->rig.model;
+    model_change_snapshots(&changed, op);
+    if (trial->rig.result != -EIO || !io_has_failed(trial->rig.io))
+        return;
+    remember(trial, model_digest(&changed), io_now_ns(trial->rig.io));
+    remember(trial, model_digest(trial->rig.model), io_now_ns(trial->rig.io));
+    trial->is_in_doubt = true;
+}
+
 bool trial_apply(struct trial *trial, const struct op *op)
 {
     struct rig *rig = &trial->rig;
     if (!rig_apply(rig, op))
         return false;
+    bool is_on_snapshots = op->type == &op_snapshot || op->type == &op_delete_snapshot;
+    if (is_on_snapshots)
+        remember_if_in_doubt(trial, op);
     uint64_t digest = model_digest(rig->model);
     if (digest != trial->history[trial->history_count - 1].digest)
         remember(trial, digest, io_now_ns(rig->io));
-    if (op->type == &op_sync && rig->result == 0)
-        trial->synced = trial->history_count - 1;
+    if ((op->type == &op_sync || is_on_snapshots) && rig->result == 0)
+        trial->synced = trial->history_count - 1 - trial->is_in_doubt;
     return end_step(trial);
 }
 
@@ -274,6 +291,21 @@ bool trial_close(struct trial *trial)
         return false;
     trial->synced = trial->history_count - 1;
     return end_step(trial);
+}
+
+bool trial_roll_back(struct trial *trial)
+{
+    struct rig *rig = &trial->rig;
+    size_t place = rng_below(&trial->rng, rig->model->snapshot_count);
+    uint64_t digest = model_digest_at(rig->model, place);
+    if (!trial_close(trial))
+        return false;
+    remember(trial, digest, AGELESS);
+    if (!rig_roll_back(rig, place) || !judge_queued(trial))
+        return false;
+    trial->history_count = trial->synced = 0;
+    remember(trial, digest, 0);
+    return trial_recover(trial);
 }
 
 bool trial_write_more(struct trial *trial)

@@ -28,6 +28,7 @@ struct trial {
     struct past_state *history; /* the model's state is last */
     size_t history_count;
     _Atomic size_t synced;
+    bool is_in_doubt;     /* the state before the last may be durable, whatever is synced later */
     struct image *images; /* waiting to be judged */
     size_t image_count;
 };
@@ -52,6 +53,9 @@ bool trial_apply(struct trial *trial, const struct op *op);
 bool trial_run(struct trial *trial, uint64_t op_count);
 bool trial_idle(struct trial *trial, uint64_t ns);
 bool trial_close(struct trial *trial);
+
+/* Closes the store, rolls it back to one of its snapshots, and opens it again. */
+bool trial_roll_back(struct trial *trial);
 
 /* Makes a new file, writes to it, and syncs. */
 bool trial_write_more(struct trial *trial);

@@ -1,0 +1,193 @@
+/* What fsck and scrub make of snapshots: their lists, their data, and repairs around them. */
+#include <criterion/criterion.h>
+
+#include "fs/upkeep.h"
+#include "kv/gc.h"
+#include "kv/manifest.h"
+#include "tests/fsck/sample.h"
+#include "tests/model/rig.h"
+#include "tests/model/scan.h"
+
+#define assert_rig(call) cr_assert(call, "%s", rig.why.text)
+
+static struct rig rig;
+static struct verdict verdict;
+static struct vlog_range victim; /* a block of /victim, which only the snapshots have */
+
+static void apply(struct op op)
+{
+    assert_rig(rig_apply(&rig, &op));
+    cr_assert_geq(rig.result, 0);
+}
+
+static void find_victim(uint64_t ino)
+{
+    struct key key;
+    struct buf value = {0};
+    struct window window;
+    cr_assert_eq(kv_get(fs_tree(rig.fs), key_numbered(&key, ino, KEY_WINDOW, 0), &value), 0);
+    cr_assert(window_decode(buf_slice(&value), &window));
+    victim = block_piece(&window.blocks[1]);
+    buf_free(&value);
+}
+
+/* The victim is in "b" and "c", and not in "a" or "d". */
+static void set_up(void)
+{
+    rig_init(&rig, simdisk_new(1), 1);
+    assert_rig(rig_format(&rig, 0) && rig_open(&rig) && rig_run(&rig, 150));
+    apply((struct op){&op_snapshot, .name = "a"});
+    apply((struct op){&op_create, FS_ROOT, .name = "victim", .mode = S_IFREG | 0644});
+    uint64_t ino = model_child(rig.model, FS_ROOT, "victim")->attr.ino;
+    apply((struct op){&op_write, ino, .len = FS_WINDOW});
+    find_victim(ino);
+    apply((struct op){&op_snapshot, .name = "b"});
+    apply((struct op){&op_write, ino, .len = FS_BLOCK, .seed = 1});
+    apply((struct op){&op_snapshot, .name = "c"});
+    apply((struct op){&op_unlink, FS_ROOT, .name = "victim"});
+    assert_rig(rig_run(&rig, 150));
+    apply((struct op){&op_snapshot, .name = "d"});
+    assert_rig(rig_run(&rig, 100) && rig_idle(&rig, 60 * SECOND_NS));
+}
+
+static void tear_down(void)
+{
+    rig_free(&rig);
+}
+
+TestSuite(snapshots, .init = set_up, .fini = tear_down, .timeout = 120);
+
+static void run_fsck(enum fsck_mode mode, uint64_t memory_bytes)
+{
+    if (rig.fs)
+        assert_rig(rig_close(&rig));
+    sample_fsck(rig.disk,
+                (struct fsck_options){.mode = mode, .data = true, .memory_bytes = memory_bytes},
+                &verdict);
+    cr_assert_eq(verdict.err, 0);
+}
+
+static void expect_said(const char *words)
+{
+    cr_assert(strstr(verdict.lines, words), "no \"%s\" in:\n%s", words, verdict.lines);
+}
+
+static void expect_mended(enum fsck_mode mode, const char *words)
+{
+    run_fsck(mode, 0);
+    expect_said(words);
+    cr_assert_eq(verdict.result.repaired, verdict.result.problems, "%s", verdict.lines);
+    run_fsck(FSCK_CHECK, 0);
+    cr_assert_eq(verdict.result.problems, 0, "%s", verdict.lines);
+    assert_rig(rig_open(&rig));
+}
+
+static void expect_whole_after_gc(void)
+{
+    apply((struct op){.type = &op_collect});
+    assert_rig(rig_compare(&rig));
+}
+
+static uint64_t seq_of(const char *name)
+{
+    struct kv_snapshot *snapshot;
+    cr_assert_eq(kv_snapshot_open(fs_tree(rig.fs), slice_of_text(name), &snapshot), 0);
+    uint64_t seq = kv_snapshot_seq(snapshot);
+    kv_snapshot_close(snapshot);
+    return seq;
+}
+
+static void change_ledger(uint64_t list, enum ledger_change change)
+{
+    struct buf set = {0};
+    ranges_append(&set, victim);
+    cr_assert_eq(ledger_apply_to(&tree_gc(fs_tree(rig.fs))->ledger, list, change, &set), 0);
+    buf_free(&set);
+}
+
+Test(snapshots, are_clean_however_little_memory_the_audit_has)
+{
+    run_fsck(FSCK_CHECK, 4 * KIB);
+    cr_assert_str_empty(verdict.lines);
+}
+
+Test(snapshots, a_range_on_the_wrong_list_is_moved_before_a_deletion_can_free_it)
+{
+    change_ledger(seq_of("c"), LEDGER_FORGET);
+    change_ledger(seq_of("b"), LEDGER_DEAD);
+    expect_mended(FSCK_PREEN, "snapshot 'c' holds lacks 4");
+    apply((struct op){&op_delete_snapshot, .name = "b"});
+    expect_whole_after_gc();
+}
+
+Test(snapshots, a_held_range_that_is_recorded_as_dead_is_revived)
+{
+    change_ledger(NO_LIST, LEDGER_DEAD);
+    expect_mended(FSCK_PREEN, "is in a snapshot but recorded as dead");
+    expect_whole_after_gc();
+}
+
+Test(snapshots, a_wrong_count_of_held_bytes_is_corrected)
+{
+    struct kv_batch batch = {0};
+    kv_batch_add_to_counter(&batch, KV_COUNTER_HELD, 1);
+    cr_assert_eq(kv_commit(fs_tree(rig.fs), &batch, SPACE_WRITE), 0);
+    kv_batch_free(&batch);
+    expect_mended(FSCK_PREEN, "the count of bytes that snapshots hold");
+}
+
+static void expect_victim_named(const char *lines)
+{
+    cr_assert(strstr(lines, "snapshot 'b': /victim: damaged at byte 4096") &&
+                  strstr(lines, "snapshot 'c': /victim: damaged at byte 4096") &&
+                  !strstr(lines, "'a'") && !strstr(lines, "'d'"),
+              "%s", lines);
+}
+
+Test(snapshots, damage_that_only_they_have_is_named_by_scrub_and_marked_by_fsck)
+{
+    struct vlog_span span;
+    struct fs_scrub scrub = {0};
+    struct buf damage = {0};
+    char name[IO_NAME_MAX];
+    cr_assert(vlog_next_span(kv_log(fs_tree(rig.fs)), victim.addr, &span) && !span.is_pack);
+    snprintf(name, sizeof name, "log-%016lx", span.start);
+    simdisk_flip(rig.disk, name, victim.addr - span.start, 0);
+    while (!scrub.finished)
+        cr_assert_eq(fs_scrub_step(rig.fs, &scrub, &damage), 0);
+    buf_put_u8(&damage, 0);
+    expect_victim_named((char *)damage.data);
+    buf_free(&damage);
+
+    run_fsck(FSCK_PREEN, 0);
+    cr_assert(verdict.result.problems && !verdict.result.repaired);
+    expect_mended(FSCK_REPAIR, "snapshot 'c' may have lost");
+    expect_victim_named(verdict.lines);
+}
+
+static void lose_the_manifest(void)
+{
+    for (unsigned copy = 0; copy < MANIFEST_COPIES; copy++)
+        cr_assert_eq(io_unlink(rig.io, manifest_name(copy)), 0);
+}
+
+Test(snapshots, outlive_the_manifest)
+{
+    apply((struct op){&op_delete_snapshot, .name = "b"});
+    assert_rig(rig_close(&rig));
+    lose_the_manifest();
+    expect_mended(FSCK_REPAIR, "snapshot 'a' may have lost");
+    cr_assert(!strstr(verdict.lines, "'b'"), "%s", verdict.lines);
+    expect_whole_after_gc();
+}
+
+Test(snapshots, a_rollback_outlives_the_manifest)
+{
+    assert_rig(rig_close(&rig) && rig_roll_back(&rig, 2));
+    uint64_t digest = model_digest_at(rig.model, 2);
+    lose_the_manifest();
+    model_free(rig.model);
+    rig.model = NULL;
+    expect_mended(FSCK_REPAIR, "the manifest is missing");
+    cr_assert_eq(model_digest(rig.model), digest);
+}
