@@ -67,6 +67,8 @@ static int gather_garbage(struct gc *gc, bool compact)
     struct gc_mode finishing = {.fold_min_bytes = UINT64_MAX};
     while (gc->visit.active && gc_step(gc, &finishing) != -EROFS)
         continue;
+    /* On a full host each run holds a unit of the reserve, and merging them takes one more. */
+    tree_thin_level0(gc->kv);
     int err = kv_checkpoint(gc->kv);
     if (!err && compact && compaction_pays(gc))
         err = kv_compact(gc->kv);

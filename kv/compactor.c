@@ -142,6 +142,17 @@ void compactor_help(struct kv *kv)
         (void)take_turn(kv, (struct turn){.goal = GOAL_RELIEF});
 }
 
+void tree_thin_level0(struct kv *kv)
+{
+    int result = 1;
+    sched_begin_hurry(kv->sched);
+    for (size_t steps = kv->level0_runs * TABLES_PER_STEP; result > 0 && steps; steps--) {
+        pthread_mutex_lock(&kv->compaction_lock);
+        result = take_turn(kv, (struct turn){.goal = GOAL_RELIEF});
+    }
+    sched_end_hurry(kv->sched);
+}
+
 int kv_compact(struct kv *kv)
 {
     int err = kv_checkpoint(kv);

@@ -73,6 +73,9 @@ void tree_update_snapshot_copies(struct kv *kv);
 /* Asks for a flush of everything committed so far, without waiting for it. */
 void tree_request_flush(struct kv *kv);
 
+/* Does a bounded amount of the compaction that is due in level 0. The jobs retry what fails. */
+void tree_thin_level0(struct kv *kv);
+
 /* For the audit: visits, once each, the values that the tree moved to the log and that no garbage
  * run names yet, shadowed ones too. Stops with the result of `visit` if that is not 0. */
 int tree_walk_values(struct kv *kv, int (*visit)(void *context, struct vlog_range range),

@@ -2,7 +2,6 @@
 #include <fcntl.h>
 
 #include "tests/fs/fixture.h"
-#include "tests/support/tiny.h"
 
 TestSuite(full, .fini = fixture_close, .timeout = 120);
 
@@ -23,8 +22,6 @@ static void open_store(uint64_t cap, bool can_punch)
 {
     uint64_t seed = test_setting("SEED", 1);
     rig_init(&rig, simdisk_new(seed), seed);
-    if (!cap) /* a greedy host is borne only with the switches that a mount has */
-        rig.options.kv = tiny_options();
     if (!can_punch)
         simdisk_refuse_punch(rig.disk);
     cap_bytes = cap;
