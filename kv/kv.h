@@ -35,7 +35,7 @@ struct kv_options {
     unsigned level0_runs;
     bool no_gc;
     bool no_silk; /* background work is never held back or preempted, and writers stop dead */
-    enum kv_accordion accordion;
+    enum kv_accordion accordion;  /* adaptive by default; the next two are off */
     enum kv_switch triad_mem;     /* hot keys stay in memory over a flush */
     enum kv_switch triad_log;     /* a flush may leave values in the log, and write only an index */
     enum kv_switch triad_disk;    /* level 0 waits until its runs overlap enough */

@@ -34,7 +34,7 @@ static struct kv_options with_defaults(struct kv_options options, const struct s
         options.log_span_bytes ?: min_u64(DEFAULT_LOG_SPAN_BYTES, room / CAP_PER_LOG_SPAN);
     options.level1_bytes = options.level1_bytes ?: 2 * max_u64(memtable, super->unit_bytes);
     options.level0_runs = options.level0_runs ?: DEFAULT_LEVEL0_RUNS;
-    options.accordion = options.accordion ?: KV_ACCORDION_OFF;
+    options.accordion = options.accordion ?: KV_ACCORDION_ADAPTIVE;
     options.triad_mem = options.triad_mem ?: KV_OFF;
     options.triad_log = options.triad_log ?: KV_OFF;
     return options;
