@@ -88,28 +88,40 @@ make_aged_store() {
     mv store "$1"
 }
 
-work_read-files() { tar -cf - -C mnt --exclude=./file . | wc -c >/dev/null; }
-work_read-large() { read_file mnt/file; }
-work_overwrite() { "${overwrite[@]}" --bs=4k --io_size=$((file_bytes / 2)) --end_fsync=1; }
-work_write-large() { write_file mnt/fresh "$file_bytes"; }
-work_create() { populate mnt/new "$file_count" && sync mnt; }
-work_delete() { rm -r mnt/old-* && sync mnt; }
+# Usage: fio_us COMMAND...
+# By fio's own clock, since it takes long to start.
+fio_us() {
+    "$@"
+    awk -F';' '{ print 1000 * ($9 + $50) }' fio.out
+}
 
-readonly works=(read-files read-large overwrite write-large create delete)
+read_files() { tar -cf - -C mnt --exclude=./file . | wc -c >/dev/null; }
+create_files() { populate mnt/new "$file_count" && sync mnt; }
+delete_files() { rm -r mnt/old-* && sync mnt; }
+
+# Each prints its time.
+job_read-files() { time_us read_files; }
+job_read-large() { fio_us read_file mnt/file; }
+job_overwrite() { fio_us "${overwrite[@]}" --bs=4k --io_size=$((file_bytes / 2)) --end_fsync=1; }
+job_write-large() { fio_us write_file mnt/fresh "$file_bytes"; }
+job_create() { time_us create_files; }
+job_delete() { time_us delete_files; }
+
+readonly jobs=(read-files read-large overwrite write-large create delete)
 declare -A times
 
-# Usage: time_works with|without
+# Usage: time_jobs with|without
 # On a copy, so that each round starts from the same store, with cold caches.
-time_works() {
-    local work
+time_jobs() {
+    local job
 
     cp -a "$1" store
     sync -f store
     start_daemon
     shalefs gc mnt >/dev/null
-    for work in "${works[@]}"; do
+    for job in "${jobs[@]}"; do
         remount
-        times[$1 $work]+=" $(time_us "work_$work")"
+        times[$1 $job]+=" $("job_$job")"
     done
     end_store
 }
@@ -122,18 +134,18 @@ median_us() {
 }
 
 case_kept() {
-    local round work with without
+    local round job with without
 
     make_aged_store without
     make_aged_store with
     for ((round = 0; round < rounds; round++)); do
-        time_works without
-        time_works with
+        time_jobs without
+        time_jobs with
     done
-    for work in "${works[@]}"; do
-        with=$(median_us "with $work")
-        without=$(median_us "without $work")
-        report "Speed with $snapshots snapshots, against none: $work" \
+    for job in "${jobs[@]}"; do
+        with=$(median_us "with $job")
+        without=$(median_us "without $job")
+        report "Speed with $snapshots snapshots, against none: $job" \
             "$(share "$without" "$with"): $((with / 1000)) against $((without / 1000)) ms" \
             "at least 90%" $((10 * without >= 9 * with))
     done
