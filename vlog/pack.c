@@ -25,7 +25,7 @@ enum {
     EXTENT_OFFSET = 12,
     EXTENT_BYTES = 16,
 
-    MIN_SLOTS = 8,
+    SLOTS_PER_PART = 8, /* in any of which it may be cached */
 };
 
 _Static_assert(HEADER_KEYS + PACK_MAX_PAGES * KEY_BYTES == IO_BLOCK, "a header is one block");
@@ -146,14 +146,14 @@ struct pack_maps {
     const struct vlog_config *config;
     struct spans *spans;
     pthread_mutex_t lock; /* guards the slots; let go of for reads */
-    size_t slot_count;
+    size_t slot_count, evictions;
     struct slot slots[];
 };
 
 struct pack_maps *pack_maps_new(const struct vlog_config *config, struct spans *spans,
                                 uint64_t memory_bytes)
 {
-    size_t slot_count = max_u64(memory_bytes / IO_BLOCK, MIN_SLOTS);
+    size_t slot_count = max_u64(memory_bytes / IO_BLOCK, SLOTS_PER_PART);
     struct pack_maps *maps = calloc(1, sizeof *maps + slot_count * sizeof(struct slot));
     if (!maps)
         return NULL;
@@ -193,13 +193,30 @@ static int read_part(struct pack_maps *maps, struct holder *pack, const struct p
     return -EIO;
 }
 
+static bool slot_holds(const struct slot *slot, const struct holder_id *id, size_t part)
+{
+    return slot->generation == id->generation && slot->part == part;
+}
+
+/* The slot that holds the part, or else the one to put it in. A miss stops a whole batch of reads
+ * for a read of its own, so two parts that are in use must not have to share a slot. */
+static struct slot *slot_for(struct pack_maps *maps, const struct holder_id *id, size_t part)
+{
+    size_t first = part_key(id, part) * 0x9e3779b97f4a7c15U >> 32;
+    for (size_t i = 0; i < SLOTS_PER_PART; i++) {
+        struct slot *slot = &maps->slots[(first + i) % maps->slot_count];
+        if (!slot->block || slot_holds(slot, id, part))
+            return slot;
+    }
+    return &maps->slots[(first + maps->evictions % SLOTS_PER_PART) % maps->slot_count];
+}
+
 /* The block lasts until the lock is next let go of, which this call may do. */
 static int get_part(struct pack_maps *maps, struct holder *pack, const struct part_place *place,
                     const uint8_t **block_out)
 {
-    uint64_t mixed = part_key(&pack->id, place->part) * 0x9e3779b97f4a7c15U;
-    struct slot *slot = &maps->slots[(mixed >> 32) % maps->slot_count];
-    if (slot->generation != pack->id.generation || slot->part != place->part) {
+    struct slot *slot = slot_for(maps, &pack->id, place->part);
+    if (!slot_holds(slot, &pack->id, place->part)) {
         pthread_mutex_unlock(&maps->lock);
         uint8_t *block = io_alloc(IO_BLOCK);
         int err = block ? read_part(maps, pack, place, block) : -ENOMEM;
@@ -208,6 +225,8 @@ static int get_part(struct pack_maps *maps, struct holder *pack, const struct pa
             free(block);
             return err;
         }
+        slot = slot_for(maps, &pack->id, place->part); /* others may have taken it */
+        maps->evictions++;
         free(slot->block);
         *slot = (struct slot){pack->id.generation, place->part, block};
     }
