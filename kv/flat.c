@@ -37,6 +37,7 @@ struct flat {
 
     /* While it is built. */
     enum flat_versions versions;
+    struct heap *own_heap;
     size_t step_bytes;
     struct cell *newest; /* of the last key */
 };
@@ -188,6 +189,7 @@ int flat_new(uint64_t expected_bytes, enum flat_versions versions, struct flat *
     }
     flat->refs = 1;
     flat->versions = versions;
+    flat->own_heap = heap;
     flat->step_bytes = min_u64(expected_bytes, ARENA_STEP_MAX_BYTES);
     *flat_out = flat;
     return 0;
@@ -202,8 +204,8 @@ int flat_add(struct flat *flat, const struct entry *entry)
         return 0;
     }
 
-    size_t heap_count, bytes = sizeof(struct cell) + cell_body_bytes(entry);
-    struct arena *arena = &heaps_of(flat, &heap_count)[0]->arena;
+    size_t bytes = sizeof(struct cell) + cell_body_bytes(entry);
+    struct arena *arena = &flat->own_heap->arena;
     if (arena_reserve(arena, bytes, flat->step_bytes))
         return -ENOMEM;
     struct cell *cell = arena_take(arena, bytes);
