@@ -4,19 +4,23 @@
 #include <errno.h>
 #include <stdlib.h>
 
+static bool continues(const struct claim *last, const struct claim *next)
+{
+    return last->base == next->base && last->end == next->first && last->len == next->len &&
+           last->users == next->users;
+}
+
 void claims_add(struct buf *list, struct vlog_range piece, int64_t users)
 {
-    vlog_addr base = share_base(piece.addr);
     uint8_t slot = share_slot(piece.addr);
-    struct claim *last = list->len ? &claims_array(list)[claims_count(list) - 1] : NULL;
+    struct claim claim = {share_base(piece.addr), users, (uint32_t)piece.len, slot,
+                          (uint8_t)(slot + 1)};
+    size_t count = claims_count(list);
 
-    if (last && last->base == base && last->end == slot && last->len == piece.len &&
-        last->users == users) {
-        last->end++;
-        return;
-    }
-    struct claim claim = {base, users, (uint32_t)piece.len, slot, (uint8_t)(slot + 1)};
-    buf_put(list, &claim, sizeof claim);
+    if (count && continues(&claims_array(list)[count - 1], &claim))
+        claims_array(list)[count - 1].end++;
+    else
+        buf_put(list, &claim, sizeof claim);
 }
 
 static int compare_numbers(uint64_t a, uint64_t b)

@@ -20,13 +20,13 @@ static void clone_over_cached_pages(void)
     int from = open_with_noise("from", MIB);
     char *mapped = mmap(NULL, MIB, PROT_WRITE, MAP_SHARED, from, 0);
     cr_assert_neq(mapped, MAP_FAILED);
-    memcpy(mapped + 5 * BLOCK, "mapped", 6);
+    memcpy(mapped + 5 * BLOCK, "mapped", sizeof "mapped");
     OK(pwrite(to, "before", 6, 0));
     OK(pwrite(to, "within", 6, 9 * BLOCK));
     OK(pwrite(to, "beyond", 6, MIB - 6));
 
     cr_assert_eq(copy_file_range(from, &(off_t){100}, to, &(off_t){100}, MIB - 200, 0), MIB - 200);
-    memcpy(mapped + 5 * BLOCK, "later!", 6);
+    memcpy(mapped + 5 * BLOCK, "later!", sizeof "later!");
     OK(munmap(mapped, MIB));
     OK(close(from));
     OK(close(to));
