@@ -75,7 +75,8 @@ static int copy_logged(struct keeper *keeper, size_t block_at, vlog_addr record_
     int found = block_continue(&reader, slice_of(record->data + block_at, record->len - block_at));
     for (; found > 0; found = block_next(&reader)) {
         struct entry entry = reader.entry;
-        if (keeper->request->notes_addresses)
+        /* A reserved key outlives a rollback, and this part of the log does not. */
+        if (keeper->request->notes_addresses && !key_is_reserved(entry.key))
             entry_note_address(&entry, buf_slice(record), record_addr);
         int err = flat_add(keeper->hot, &entry);
         if (err)

@@ -215,3 +215,25 @@ Test(tree_memory, an_index_keeps_just_its_values_alive_until_their_keys_go)
     cr_assert_eq(kv_compact(rig->kv), 0);
     cr_assert_eq(stats_of(rig->kv).value_bytes, 0);
 }
+
+/* A rollback keeps such keys, and declares the log that they were written to dead. */
+Test(tree_memory, a_reserved_key_that_was_hot_never_points_into_the_log)
+{
+    static const uint8_t key[] = {KV_RESERVED_PREFIX, 0}, value[VALUE_BYTES];
+    struct kv_batch batch = {0};
+    rig->options.triad_mem = rig->options.triad_log = KV_ON;
+    tree_rig_reopen(rig);
+    put(0, 1);
+    for (unsigned n = 0; n < 3; n++) {
+        kv_batch_clear(&batch);
+        kv_batch_put(&batch, slice_of(key, sizeof key), slice_of(value, sizeof value));
+        cr_assert_eq(kv_commit(rig->kv, &batch, SPACE_INTERNAL), 0);
+    }
+    kv_batch_free(&batch);
+
+    cr_assert_eq(tree_flush_now(rig->kv, FLUSH_BOTH), 0);
+    cr_assert_neq(hot_tag(), 0);
+    cr_assert_eq(tree_flush_now(rig->kv, FLUSH_BOTH), 0);
+    cr_assert_eq(hot_tag(), 0);
+    cr_assert_eq(stats_of(rig->kv).indexed_bytes, 0);
+}
