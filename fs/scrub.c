@@ -130,6 +130,7 @@ static int take_keys(struct step *step, struct kv_iter *iter)
     struct slice key, value;
     int more;
 
+    kv_iter_read_stored(iter);
     for (unsigned taken = 0; (more = kv_iter_next(iter, &key)) > 0; taken++) {
         if (!key_decode(key, &parts)) {
             add_line(step, "", "the tree holds a key of no known kind");

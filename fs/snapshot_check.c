@@ -196,6 +196,7 @@ static int take_values(struct step *step, struct kv_iter *iter)
     struct slice key;
     int more;
 
+    kv_iter_read_stored(iter);
     for (unsigned taken = 0; (more = kv_iter_next(iter, &key)) > 0; taken++) {
         if (key.len > sizeof step->key.bytes || !key_decode(key, &parts))
             continue;

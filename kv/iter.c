@@ -24,6 +24,7 @@ struct kv_iter {
     struct cursor *cursor;
     bool is_started, has_entry;
     struct buf value; /* of a pointer, once it is asked for */
+    enum value_source source;
 
     struct prefetch *prefetch;    /* or NULL; while it has entries, the cursor is past them */
     struct prefetched prefetched; /* the current entry, if `is_prefetched` */
@@ -228,11 +229,16 @@ void kv_iter_expect(struct kv_iter *iter, size_t count)
     iter->expected = count;
 }
 
+void kv_iter_read_stored(struct kv_iter *iter)
+{
+    iter->source = VALUE_STORED;
+}
+
 /* How many entries to take at once, from the cursor's own. */
 static size_t entries_to_prefetch(const struct kv_iter *iter)
 {
     if (iter->kv->options.scan_prefetch == KV_OFF || iter->terms.yield != YIELD_VALUES ||
-        iter->cursor->entry.kind != ENTRY_POINTER)
+        iter->source == VALUE_STORED || iter->cursor->entry.kind != ENTRY_POINTER)
         return 0;
     if (iter->expected || !iter->values_in_a_row)
         return iter->expected;
@@ -310,7 +316,7 @@ int kv_iter_value(struct kv_iter *iter, struct slice *value_out)
         *value_out = entry->value;
         return 0;
     }
-    int err = values_read_one(iter->kv, entry->key, entry->pointer, &iter->value);
+    int err = values_read_one(iter->kv, entry->key, entry->pointer, iter->source, &iter->value);
     *value_out = buf_slice(&iter->value);
     return err;
 }

@@ -101,6 +101,10 @@ int kv_iter_value(struct kv_iter *iter, struct slice *value_out);
  * ahead. Untold, an iterator reads further ahead the more values in a row it has given. */
 void kv_iter_expect(struct kv_iter *iter, size_t count);
 
+/* Before the first step: values that lie in the log are to come from the host and never from a
+ * cache. For checking what is stored. */
+void kv_iter_read_stored(struct kv_iter *iter);
+
 /* A blob that a key pointed at after kv_pin() stays readable until kv_unpin(), even if it is
  * dropped meanwhile. Neither call waits. */
 struct kv_pin {

@@ -34,7 +34,7 @@ int kv_get_at(struct kv *kv, uint64_t seq, struct slice key, struct buf *value_o
     else if (!found || entry.kind == ENTRY_TOMBSTONE)
         err = -ENOENT;
     else if (entry.kind == ENTRY_POINTER)
-        err = values_read_one(kv, key, entry.pointer, value_out);
+        err = values_read_one(kv, key, entry.pointer, VALUE_CACHED, value_out);
     kv_unpin(kv, pin);
     return err;
 }

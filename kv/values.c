@@ -29,7 +29,7 @@ static bool read_cached(struct kv *kv, const struct value_read *read)
     return is_hit;
 }
 
-static int accept_read(struct kv *kv, const struct value_read *read, int err)
+static int verify(struct kv *kv, const struct value_read *read, int err)
 {
     struct slice value = slice_of(read->bytes, read->pointer.len);
     if (err && err != -EIO)
@@ -40,7 +40,6 @@ static int accept_read(struct kv *kv, const struct value_read *read, int err)
                  value.len, read->pointer.addr);
         return -EIO;
     }
-    remember(kv, cache_key_of(read->key, read->pointer.addr), value);
     return 0;
 }
 
@@ -59,18 +58,36 @@ void values_read(struct kv *kv, struct value_read *reads, size_t count)
     }
     if (misses)
         (void)vlog_read(kv->log, from_log, misses); /* each has its result */
-    for (size_t i = 0; i < misses; i++)
-        missed[i]->result = accept_read(kv, missed[i], from_log[i].result);
+    for (size_t i = 0; i < misses; i++) {
+        struct value_read *read = missed[i];
+        read->result = verify(kv, read, from_log[i].result);
+        if (!read->result)
+            remember(kv, cache_key_of(read->key, read->pointer.addr),
+                     slice_of(read->bytes, read->pointer.len));
+    }
+}
+
+/* Damage empties the key's place, so that a get then agrees with whoever found it. */
+static void read_stored(struct kv *kv, struct value_read *read)
+{
+    struct vlog_read from_log = {
+        .addr = read->pointer.addr, .len = read->pointer.len, .bytes = read->bytes};
+    read->result = verify(kv, read, vlog_read_stored(kv->log, &from_log, 1));
+    if (read->result == -EIO)
+        cache_forget(kv->env.cache, cache_key_of(read->key, read->pointer.addr));
 }
 
 int values_read_one(struct kv *kv, struct slice key, struct value_pointer pointer,
-                    struct buf *value_out)
+                    enum value_source source, struct buf *value_out)
 {
     buf_clear(value_out);
     if (!buf_has_room(value_out, pointer.len))
         return -ENOMEM;
     struct value_read read = {.key = key, .pointer = pointer, .bytes = value_out->data};
-    values_read(kv, &read, 1);
+    if (source == VALUE_STORED)
+        read_stored(kv, &read);
+    else
+        values_read(kv, &read, 1);
     value_out->len = read.result ? 0 : pointer.len;
     return read.result;
 }

@@ -1,5 +1,6 @@
 /* One bad block of file data, in a store that is otherwise sound. */
 #include "fs/format.h"
+#include "fs/snapshot.h"
 #include "fs/upkeep.h"
 #include "tests/fs/fixture.h"
 
@@ -142,6 +143,42 @@ Test(damage, scrub_reads_the_host_and_not_a_cache)
     flip(file, BAD);
     char *report = scrub();
     cr_assert(strstr(report, "/victim"), "%s", report);
+    free(report);
+}
+
+/* The value is too long for a table, so it lies in the log. */
+static uint64_t make_file_with_cached_damaged_xattr(void)
+{
+    uint8_t bytes[2 * FS_TREE_INLINE_MAX];
+    struct buf got = {0};
+    uint64_t file = make_file(FS_ROOT, "victim");
+    for (size_t i = 0; i < sizeof bytes; i++)
+        bytes[i] = pattern_byte(file, i);
+    assert_ok(
+        fs_setxattr(rig.fs, file, slice_of_text("user.x"), slice_of(bytes, sizeof bytes), 0, 0));
+    write_pattern(make_file(FS_ROOT, "sound"), 0, SIZE);
+    remount();
+    assert_ok(fs_getxattr(rig.fs, file, slice_of_text("user.x"), &got));
+    buf_free(&got);
+    flip(file, 0);
+    return file;
+}
+
+Test(damage, scrub_reads_a_long_xattr_from_the_host_though_it_is_cached)
+{
+    make_file_with_cached_damaged_xattr();
+    char *report = scrub();
+    cr_assert(strstr(report, "/victim"), "%s", report);
+    free(report);
+}
+
+Test(damage, scrub_reads_a_cached_xattr_that_only_a_snapshot_has_from_the_host)
+{
+    uint64_t file = make_file_with_cached_damaged_xattr();
+    assert_ok(fs_snapshot_create(rig.fs, slice_of_text("old"), NULL));
+    assert_ok(fs_removexattr(rig.fs, file, slice_of_text("user.x")));
+    char *report = scrub();
+    cr_assert(strstr(report, "'old': /victim"), "%s", report);
     free(report);
 }
 
