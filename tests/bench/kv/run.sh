@@ -35,6 +35,9 @@ figure() {
 # Usage: ratio RUN OTHER_RUN WORKLOAD FIGURE
 ratio() { calc 3 "$(figure "$1" "$3" "$4") / $(figure "$2" "$3" "$4")"; }
 
+# Usage: saved RUN OTHER_RUN WORKLOAD tree|device|own
+saved() { calc 0 "100 - 100 * $(ratio "$1" "$2" "$3" "$4_mib")"; }
+
 factor() { echo "$(calc 2 "$1") ×"; }
 rate() { echo "$(calc 1 "$(figure "$1" "$2" rate) / 1000")k/s"; }
 mib() { echo "$(calc 0 "$(figure "$@")") MiB"; }
@@ -249,10 +252,12 @@ case_triad() {
     run_triad hot Skewed LOG triad_log=on
     run_triad hot Skewed on "${triad_off[@]/off/on}"
     fewer=$(ratio triad-hot-off triad-hot-on hot tree_mib)
-    judge "TRIAD, skewed: flushed and compacted" "$(factor "$fewer") fewer bytes" "4 × fewer" "$fewer >= 4"
+    judge "TRIAD, skewed: flushed and compacted" \
+        "$(factor "$fewer") fewer bytes ($(saved triad-hot-on triad-hot-off hot "$count")% in all)" \
+        "4 × fewer" "$fewer >= 4"
     run_triad uniform Uniform off
     run_triad uniform Uniform on "${triad_off[@]/off/on}"
-    fewer=$(calc 0 "100 - 100 * $(ratio triad-uniform-on triad-uniform-off uniform tree_mib)")
+    fewer=$(saved triad-uniform-on triad-uniform-off uniform tree)
     judge "TRIAD, uniform: flushed and compacted" "$fewer% fewer bytes" "30% fewer" "$fewer >= 30"
 }
 
@@ -272,8 +277,8 @@ case_accordion() {
             "accordion=$policy" load zipfian
         effect "Zipfian updates, 100 bytes: Accordion $policy" "accordion-$policy" zipfian
     done
-    fewer=$(calc 0 "100 - 100 * $(ratio accordion-adaptive accordion-off zipfian tree_mib)")
-    in_all=$(calc 0 "100 - 100 * $(ratio accordion-adaptive accordion-off zipfian "${count}_mib")")
+    fewer=$(saved accordion-adaptive accordion-off zipfian tree)
+    in_all=$(saved accordion-adaptive accordion-off zipfian "$count")
     speed=$(ratio accordion-adaptive accordion-off zipfian rate)
     judge "Accordion: bytes written" "$in_all% fewer ($fewer% without the log)" "25% fewer" "$in_all >= 25"
     judge "Accordion: rate" "$(factor "$speed")" "no slower" "$speed >= 1"
