@@ -1,6 +1,7 @@
 /* Mounting, and the terms agreed with the kernel. They are chosen to make requests rare, since a
  * round trip costs more than most of the work that it asks for. */
 #include <fcntl.h>
+#include <inttypes.h>
 #include <poll.h>
 #include <stdio.h>
 #include <sys/mman.h>
@@ -8,13 +9,12 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+#include "fs/fuse/budget.h"
 #include "fs/fuse/loop.h"
 #include "fs/fuse/server.h"
 
 /* Enough to keep a disk busy. More would only queue ahead of the requests that someone waits on. */
 enum { BACKGROUND_REQUESTS = 64 };
-
-#define DIRTY_BYTES "25165824" /* 24 MiB */
 
 /* ---- Mounting ---- */
 
@@ -233,7 +233,7 @@ static int answer_init(struct server *server, struct why *why)
 }
 
 /* Only root may, and the mount works without. */
-static void set_bdi(const struct server *server, const char *name, const char *value)
+static void set_bdi(const struct server *server, const char *name, uint64_t value)
 {
     char path[128];
 
@@ -241,7 +241,7 @@ static void set_bdi(const struct server *server, const char *name, const char *v
              minor(server->mount_dev), server->config->options.blkdev ? "-fuseblk" : "", name);
     int fd = open(path, O_WRONLY | O_CLOEXEC);
     if (fd >= 0) {
-        dprintf(fd, "%s", value);
+        dprintf(fd, "%" PRIu64, value);
         close(fd);
     }
 }
@@ -255,11 +255,13 @@ int session_start(struct server *server, struct why *why)
         return why_set(why, -errno, "cannot poll /dev/fuse: %s", strerror(errno));
 
     /* The kernel gives FUSE 128 KiB of read-ahead. */
-    set_bdi(server, "read_ahead_kb", "2048");
+    set_bdi(server, "read_ahead_kb", 2048);
 
     /* It writes pages back first come, first served. With no more dirty than the crew can hold at
      * once, a small write never queues behind a burst. The lower bound grants that much at once. */
-    set_bdi(server, "max_bytes", DIRTY_BYTES);
-    set_bdi(server, "min_bytes", DIRTY_BYTES);
+    uint64_t threads = daemon_budget_of(server->config->options.memory_bytes).threads;
+    uint64_t dirty_bytes = (threads - threads / 4) * REQUEST_MAX_BYTES;
+    set_bdi(server, "max_bytes", dirty_bytes);
+    set_bdi(server, "min_bytes", dirty_bytes);
     return 0;
 }
