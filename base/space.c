@@ -72,6 +72,12 @@ static uint64_t internal_units(const struct space *space)
     return (uint64_t)space->config.reserve_units * 3 / 8 + space->extra_units;
 }
 
+/* What a split takes may stay taken until something is deleted, so it leaves room for that. */
+static uint64_t release_units(const struct space *space)
+{
+    return (uint64_t)space->config.reserve_units * 3 / 4 + space->extra_units;
+}
+
 static bool is_short(const struct space *space)
 {
     return held_units(space) < wanted_units(space);
@@ -102,8 +108,10 @@ static enum space_class first_admitted(const struct space *space)
 {
     if (held_units(space) < internal_units(space))
         return SPACE_INTERNAL;
-    if (is_short(space) || space->overdrawn)
+    if (held_units(space) < release_units(space))
         return SPACE_RELEASE;
+    if (is_short(space) || space->overdrawn)
+        return SPACE_SPLIT;
     return free_bytes(space) < space->config.unit_bytes ? SPACE_WRITE : SPACE_CREATE;
 }
 
@@ -254,7 +262,9 @@ static uint64_t units_to_leave(const struct space *space, enum space_class class
 {
     if (class == SPACE_INTERNAL)
         return 0;
-    return class == SPACE_RELEASE ? internal_units(space) : wanted_units(space);
+    if (class == SPACE_RELEASE)
+        return internal_units(space);
+    return class == SPACE_SPLIT ? release_units(space) : wanted_units(space);
 }
 
 /* Frees a name that is held only by the empty file of a creation that could not be undone. */

@@ -14,6 +14,7 @@
 enum space_class {
     SPACE_CREATE,   /* new names: refused while writes still have some room */
     SPACE_WRITE,    /* takes only a surplus, and is refused while the reserve is short */
+    SPACE_SPLIT,    /* cuts that store more than they free: may take a little of the reserve */
     SPACE_RELEASE,  /* deletes and the like: may take a part of the reserve */
     SPACE_INTERNAL, /* flush, compaction and GC: may take all of it */
 };

@@ -30,6 +30,7 @@ static void add_dead(struct txn *txn, struct vlog_range *run, struct vlog_range 
         *run = (struct vlog_range){.addr = piece.addr};
     }
     run->len += piece.len;
+    txn->growth_bytes -= (int64_t)piece.len;
 }
 
 void share_give_up(struct txn *txn, const struct inode *inode, const struct block *blocks,
@@ -87,8 +88,7 @@ static bool apply_claim(struct txn *txn, const struct claim *claim, struct share
     return is_changed;
 }
 
-/* Sets `*changed` if any count did. */
-static int apply_claims(struct txn *txn, bool *changed)
+static int apply_claims(struct txn *txn)
 {
     const struct claim *claim = claims_array(&txn->claims);
     const struct claim *end = claim + claims_count(&txn->claims);
@@ -103,29 +103,31 @@ static int apply_claims(struct txn *txn, bool *changed)
             is_changed |= apply_claim(txn, claim, &shares);
         if (is_changed)
             shares_put(&txn->batch, &shares);
-        *changed |= is_changed;
     }
     return 0;
+}
+
+/* A cut through a piece stores the rest again. That takes room for good if the piece has another
+ * user, or if its parts compress worse, and must not use up what deletes need. */
+static int commit_batch(struct txn *txn)
+{
+    bool splits = txn->class == SPACE_RELEASE && txn->growth_bytes > 0;
+
+    return kv_commit(txn->fs->kv, &txn->batch, splits ? SPACE_SPLIT : txn->class);
 }
 
 int share_commit(struct txn *txn)
 {
     struct fs *fs = txn->fs;
-    bool changed = false;
 
     if (txn->claims.failed)
         return -ENOMEM;
     if (!txn->claims.len)
-        return kv_commit(fs->kv, &txn->batch, txn->class);
+        return commit_batch(txn);
 
     claims_sort(&txn->claims);
     io_lock(fs->io, &fs->share_lock);
-    int err = apply_claims(txn, &changed);
-    /* A hole in a shared piece frees nothing and stores the rest again. Enough of them would use up
-     * the reserve, and then nothing could be deleted. */
-    bool takes_room = changed && txn->is_punch && txn->stores_blocks;
-    if (!err)
-        err = kv_commit(fs->kv, &txn->batch, takes_room ? SPACE_WRITE : txn->class);
+    int err = apply_claims(txn) ?: commit_batch(txn);
     pthread_mutex_unlock(&fs->share_lock);
     return err;
 }

@@ -243,7 +243,7 @@ static void forget_body(struct txn *txn)
     }
     txn->inode_count = txn->scratch_count = 0;
     txn->referenced_ino = 0;
-    txn->stores_blocks = false;
+    txn->growth_bytes = 0;
 }
 
 enum txn_outcome txn_finish(struct txn *txn, int *err)

@@ -28,11 +28,10 @@ struct txn {
     struct kv_batch batch;
     struct timespec now;
     enum space_class class;
-    bool is_reaper;   /* must not wait for the reaper */
-    bool is_optional; /* not worth waiting for room */
-    bool is_punch;    /* may use the reserve only if it unshares nothing */
-    bool stores_blocks;
-    struct buf claims; /* changes to share counts: see share.h */
+    bool is_reaper;       /* must not wait for the reaper */
+    bool is_optional;     /* not worth waiting for room */
+    int64_t growth_bytes; /* of contents: what the batch stores, less what it frees */
+    struct buf claims;    /* changes to share counts: see share.h */
 
     /* Private. */
     unsigned locks[TXN_LOCKS], lock_count;

@@ -105,7 +105,6 @@ int fs_fallocate(struct fs *fs, uint64_t ino, int mode, uint64_t offset, uint64_
     if (offset > FS_SIZE_MAX || len > FS_SIZE_MAX - offset)
         return -EFBIG;
     txn_begin(&txn, fs, punches ? SPACE_RELEASE : SPACE_WRITE);
-    txn.is_punch = punches;
     do
         err = fallocate_in(&txn, ino, mode, offset, len);
     while (txn_finish(&txn, &err) == TXN_AGAIN);
