@@ -1,8 +1,9 @@
 /* Share counts against the windows, which are right. Each pass gathers the users of the pieces in
  * one stretch of addresses, and ends that stretch earlier whenever they outgrow its memory.
  *
- * A user is counted only if its file says that it may share the piece. Any other would free it
- * unasked, so the audit finds that piece claimed twice, and its users get copies. */
+ * A user is counted only if its file's shared end covers the piece, since any other would free it
+ * unasked. So before a count is corrected, the shared ends are checked against the counts. If both
+ * are lost, the audit finds the piece claimed twice, and its users get copies. */
 #include <errno.h>
 #include <inttypes.h>
 
@@ -10,8 +11,11 @@
 #include "fsck/blocks.h"
 #include "fsck/scan.h"
 
+#define ERR_DIFFERS (-EDOM) /* ends a trial, and is never seen outside */
+
 struct recount {
     struct fsck *fsck;
+    bool is_trial;
     vlog_addr from, to; /* the bases of this pass */
     struct buf claims;
     size_t condense_at_bytes;
@@ -103,8 +107,11 @@ static int compare_key(struct recount *recount, const struct shares *is)
     take_due(recount, is->base, &due);
     while (slot < SHARE_SLOTS && agree(&is->slots[slot], &due.slots[slot]))
         slot++;
-    if (slot == SHARE_SLOTS ||
-        !fsck_problem(recount->fsck, KV_REMEDY_SAFE, "correcting it",
+    if (slot == SHARE_SLOTS)
+        return 0;
+    if (recount->is_trial)
+        return ERR_DIFFERS;
+    if (!fsck_problem(recount->fsck, KV_REMEDY_SAFE, "correcting it",
                       "the share count at address %#" PRIx64 " is %" PRIu64 ", should be %" PRIu64,
                       share_addr(is->base, slot), is->slots[slot].others, due.slots[slot].others))
         return 0;
@@ -116,6 +123,8 @@ static int replace_damaged_key(struct recount *recount, vlog_addr base)
 {
     struct shares due;
 
+    if (recount->is_trial)
+        return ERR_DIFFERS;
     take_due(recount, base, &due);
     if (!fsck_problem(recount->fsck, KV_REMEDY_SAFE, "counting again",
                       "the share counts at address %#" PRIx64 " are damaged", base))
@@ -152,12 +161,13 @@ static int compare(struct recount *recount)
     return scan_end(&scan, err) ?: compare_absent(recount, recount->to);
 }
 
-int check_shares(struct fsck *fsck)
+static int recount_all(struct fsck *fsck, bool is_trial)
 {
     int err = 0;
 
-    for (vlog_addr from = 0; !err && fsck->census.has_shares && from < FS_ADDR_END;) {
-        struct recount recount = {.fsck = fsck, .from = from, .to = FS_ADDR_END};
+    for (vlog_addr from = 0; !err && from < FS_ADDR_END;) {
+        struct recount recount = {
+            .fsck = fsck, .is_trial = is_trial, .from = from, .to = FS_ADDR_END};
 
         err = blocks_walk(fsck, "counting shares", gather_window, &recount);
         claims_sort(&recount.claims);
@@ -167,4 +177,58 @@ int check_shares(struct fsck *fsck)
         from = recount.to;
     }
     return err;
+}
+
+/* ---- Shared ends ---- */
+
+struct end_check {
+    struct fsck *fsck;
+    uint64_t reported_ino;
+    struct shares recent;
+};
+
+static int raise_end(struct fsck *fsck, uint64_t ino)
+{
+    struct inode file;
+
+    if (!fsck_problem(fsck, KV_REMEDY_SAFE, "raising it",
+                      "inode %" PRIu64 ": its shared end is too low", ino))
+        return 0;
+    int err = fsck_get_inode(fsck, ino, &file);
+    if (err)
+        return err;
+    file.shared_end = fsck->log_end;
+    fsck_put_inode(fsck, &file);
+    return fsck_commit(fsck);
+}
+
+/* The loss of a table can bring back an inode from before it was cloned. */
+static int check_end(void *context, struct file_window *window)
+{
+    struct end_check *check = context;
+
+    for (unsigned i = 0; window->ino != check->reported_ino && i < FS_WINDOW_BLOCKS; i++) {
+        struct block *block = &window->window.blocks[i];
+
+        if (!block_starts_piece(block) || block->addr < window->shared_end)
+            continue;
+        int err = blocks_hide_shared(check->fsck->kv, FS_ADDR_END, block, 1, &check->recent);
+        if (err && err != -EUCLEAN)
+            return err;
+        if (!block->len) {
+            check->reported_ino = window->ino;
+            return raise_end(check->fsck, window->ino);
+        }
+    }
+    return 0;
+}
+
+int check_shares(struct fsck *fsck)
+{
+    struct end_check check = {.fsck = fsck};
+    int err = fsck->census.has_shares ? recount_all(fsck, true) : 0;
+
+    if (err != ERR_DIFFERS)
+        return err;
+    return blocks_walk(fsck, "counting shares", check_end, &check) ?: recount_all(fsck, false);
 }

@@ -418,7 +418,7 @@ const struct fault faults[] = {
     SAFE(needless_share_count, "is 1, should be 0"),
     SAFE(lost_share_count, "is 0, should be 1"),
     SAFE(damaged_share_count, "are damaged", .told = "counting again"),
-    SAFE(clone_that_does_not_know, "is 1, should be 0", .told = "/clone: may be out of date"),
+    SAFE(clone_that_does_not_know, "shared end is too low", .told = "raising it"),
     SAFE(shared_chunk_freed, "claimed twice (4 from offset 81920)", .told = "/origin: may be out"),
 
     LOSSY(short_size, "size is 5000", .told = "/big: may be out of date"),

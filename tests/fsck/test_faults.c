@@ -248,6 +248,17 @@ static const struct fault *find_fault(const char *name)
     return fault;
 }
 
+Test(faults, a_clone_whose_inode_is_out_of_date_is_not_copied)
+{
+    const struct fault *fault = find_fault("clone_that_does_not_know");
+    struct simdisk *disk = fault_plant(sample, fault);
+
+    run(disk, FSCK_REPAIR);
+    expect(!verdict.err && verdict.result.problems == 1, fault, "one repair");
+    sample_expect_clean(disk, fault->name);
+    simdisk_free(disk);
+}
+
 Test(faults, one_failed_host_call_costs_no_data)
 {
     const struct fault *fault = find_fault("unnamed_directory");
