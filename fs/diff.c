@@ -264,6 +264,15 @@ static struct level *level_at(const struct fs_diff *diff, size_t depth)
     return (struct level *)(void *)diff->levels.data + depth;
 }
 
+/* For a directory that is met within itself. In the present, renames behind the walk do that. */
+static int judge_loop(struct fs_diff *diff, const struct level *level)
+{
+    for (enum side side = FROM; side < SIDES; side++)
+        if (level->inos[side] && diff->seqs[side] != KV_PRESENT)
+            return inode_damaged(diff->states[side], level->inos[side], "its place in the tree");
+    return 0;
+}
+
 static int descend(struct fs_diff *diff, uint64_t from_ino, uint64_t to_ino)
 {
     struct level level = {.inos = {from_ino, to_ino}, .path_len = diff->path.len};
@@ -271,7 +280,7 @@ static int descend(struct fs_diff *diff, uint64_t from_ino, uint64_t to_ino)
     for (size_t depth = 0; depth < depth_of(diff); depth++)
         if (level_at(diff, depth)->inos[FROM] == from_ino &&
             level_at(diff, depth)->inos[TO] == to_ino)
-            return inode_damaged(diff->states[TO], to_ino ?: from_ino, "its place in the tree");
+            return judge_loop(diff, &level);
     buf_put(&diff->levels, &level, sizeof level);
     return diff->levels.failed ? -ENOMEM : 0;
 }

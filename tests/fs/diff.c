@@ -146,6 +146,27 @@ Test(diff, a_step_refuses_states_other_than_those_of_the_first)
     close_state(step.from);
 }
 
+Test(diff, a_directory_that_moves_below_the_walk_is_no_damage)
+{
+    struct buf lines = {0};
+
+    snapshot("old");
+    uint64_t outer = make_dir(FS_ROOT, "outer"), inner = make_dir(outer, "inner");
+    struct fs_diff_step step = {open_state("old"), rig.fs, 1, put_line, &lines};
+    struct fs_diff *diff = fs_diff_new();
+    while (!slice_equal(buf_slice(&lines), text("+/outer +/outer/inner ")))
+        assert_gives(fs_diff_step(diff, &step), 1);
+
+    assert_ok(try_rename(outer, "inner", FS_ROOT, "inner", 0));
+    assert_ok(try_rename(FS_ROOT, "outer", inner, "outer", 0));
+    step.max_keys = 1000;
+    assert_ok(fs_diff_step(diff, &step));
+    cr_assert_str_empty(simdisk_messages(rig.disk));
+    fs_diff_free(diff);
+    buf_free(&lines);
+    close_state(step.from);
+}
+
 Test(diff, a_failed_allocation_gives_an_error_and_never_a_short_list)
 {
     uint64_t file = make_file(make_dir(FS_ROOT, "dir"), "file");
