@@ -33,6 +33,7 @@ static struct mount_options options_like(const struct server *live, uint32_t fla
 {
     return (struct mount_options){
         .read_only = true,
+        .memory_bytes = live->config->options.memory_bytes, /* which bounds its threads */
         .allow_other = live->config->options.allow_other,
         .suid = !(flags & ST_NOSUID),
         .dev = !(flags & ST_NODEV),
