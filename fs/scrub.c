@@ -67,18 +67,33 @@ static void name_file(struct step *step, uint64_t ino, const char *problem)
     buf_free(&path);
 }
 
-/* Blocks that only wait to be deleted do not count. */
-static void report_block(struct step *step, const struct scrubbed_block *bad)
+static int note_in_snapshot(void *step, const struct kv_snapshot_info *snapshot, const char *line)
 {
+    (void)snapshot;
+    add_line(step, "", line);
+    return 0;
+}
+
+static struct snapshot_check snapshot_check_of(struct step *step)
+{
+    return (struct snapshot_check){step->fs->io, step->fs->kv, true, note_in_snapshot, step};
+}
+
+/* Blocks that only wait to be deleted count for snapshots alone. */
+static int report_block(struct step *step, const struct scrubbed_block *bad)
+{
+    struct snapshot_check check = snapshot_check_of(step);
     struct loaded_inode loaded;
     char problem[64];
     int err = inode_load(step->fs, bad->ino, &loaded);
 
     if (err == -ENOENT ||
         (!err && inode_hides(&loaded.inode, bad->number / FS_WINDOW_BLOCKS, bad->generation)))
-        return;
+        return snapshot_check_blame(&check, &step->scrub->snapshots, bad->ino, bad->number,
+                                    &bad->block);
     snprintf(problem, sizeof problem, ": damaged at byte %" PRIu64, bad->number * FS_BLOCK);
     name_file(step, bad->ino, problem);
+    return 0;
 }
 
 static int verify_blocks(struct step *step)
@@ -97,7 +112,7 @@ static int verify_blocks(struct step *step)
         struct vlog_read *read = &step->reads[i];
         err = read->result ?: piece_verify(&step->fs->codecs, &step->blocks[i].block, read->bytes);
         if (err == -EIO)
-            report_block(step, &step->blocks[i]);
+            err = report_block(step, &step->blocks[i]);
         step->scrub->checked_bytes += read->len;
     }
     free(bytes);
@@ -193,16 +208,9 @@ static int scrub_files(struct step *step)
     return walk_err == -EIO ? pass_damaged_keys(step) : walk_err;
 }
 
-static int note_in_snapshot(void *step, const struct kv_snapshot_info *snapshot, const char *line)
-{
-    (void)snapshot;
-    add_line(step, "", line);
-    return 0;
-}
-
 static int scrub_snapshots(struct step *step)
 {
-    struct snapshot_check check = {step->fs->io, step->fs->kv, true, note_in_snapshot, step};
+    struct snapshot_check check = snapshot_check_of(step);
     struct snapshot_cursor *cursor = &step->scrub->snapshots;
     uint64_t bytes_before = cursor->checked_bytes;
 

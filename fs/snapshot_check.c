@@ -107,6 +107,19 @@ static int name_in_all(struct step *step)
     return 0;
 }
 
+int snapshot_check_blame(const struct snapshot_check *check, struct snapshot_cursor *cursor,
+                         uint64_t ino, uint64_t number, const struct block *block)
+{
+    unsigned place = number % FS_WINDOW_BLOCKS;
+    struct step step = {.check = check, .cursor = cursor, .viewer = KV_PRESENT, .bad = 1U << place};
+
+    step.window.blocks[place] = *block;
+    key_decode(key_numbered(&step.key, ino, KEY_WINDOW, number / FS_WINDOW_BLOCKS), &step.parts);
+    int err = kv_snapshot_list(check->kv, false, &step.infos) ?: name_in_all(&step);
+    buf_free(&step.infos);
+    return err;
+}
+
 /* ---- Verifying ---- */
 
 static int find_missing(struct step *step, unsigned wanted)

@@ -1,6 +1,7 @@
 /* Verifying the records and blocks that only snapshots have, for scrub and for fsck. */
 #pragma once
 
+#include "fs/format.h"
 #include "fs/snapshot.h"
 
 /* All zero is the start. */
@@ -23,3 +24,8 @@ struct snapshot_check {
 
 /* Does a bounded piece. Returns -EIO if the keys at the cursor's inode cannot be read. */
 int snapshot_check_step(const struct snapshot_check *check, struct snapshot_cursor *cursor);
+
+/* The steps pass over what the present has, even if only until the queue deletes it. For such a
+ * block that proved bad, this tells of each snapshot that has it as block `number` of the file. */
+int snapshot_check_blame(const struct snapshot_check *check, struct snapshot_cursor *cursor,
+                         uint64_t ino, uint64_t number, const struct block *block);

@@ -3,7 +3,10 @@
 
 #include <pthread.h>
 
+#include "fs/format.h"
+#include "fs/upkeep.h"
 #include "tests/fs/fixture.h"
+#include "vlog/reclaim.h"
 
 FS_SUITE(snapshots);
 FS_SUITE(snapshots_threads);
@@ -130,6 +133,46 @@ Test(snapshots, what_they_hold_is_not_available)
     assert_ok(delete ("kept"));
     assert_rig(rig_idle(&rig, 60 * SECOND_NS));
     cr_assert_gt(usage().available_bytes, available + MIB - MIB / 8);
+}
+
+/* ---- Scrub ---- */
+
+static void damage_window(uint64_t file, uint64_t index)
+{
+    struct key key;
+    struct buf value = {0};
+    struct window window;
+    struct vlog_span span;
+    char name[IO_NAME_MAX];
+    assert_ok(kv_get(fs_tree(rig.fs), key_numbered(&key, file, KEY_WINDOW, index), &value));
+    cr_assert(window_decode(buf_slice(&value), &window));
+    buf_free(&value);
+    vlog_addr addr = block_piece(&window.blocks[0]).addr;
+    cr_assert(vlog_next_span(kv_log(fs_tree(rig.fs)), addr, &span) && !span.is_pack);
+    snprintf(name, sizeof name, "log-%016" PRIx64, span.start);
+    simdisk_flip(rig.disk, name, addr - span.start, 0);
+}
+
+Test(snapshots, scrub_names_damage_in_what_the_present_has_yet_to_delete)
+{
+    enum { WINDOWS = 8 };
+    struct fs_scrub scrub = {0};
+    struct buf damage = {0};
+    uint64_t cut = make_file(FS_ROOT, "cut"), removed = make_file(FS_ROOT, "removed");
+    write_pattern(cut, 0, WINDOWS * FS_WINDOW);
+    write_pattern(removed, 0, WINDOWS * FS_WINDOW);
+    assert_ok(create("kept"));
+    assert_ok(try_truncate(cut, 0) ?: fs_unlink(rig.fs, FS_ROOT, text("removed")));
+    damage_window(cut, WINDOWS / 2);
+    damage_window(removed, WINDOWS / 2);
+
+    while (!scrub.finished)
+        assert_ok(fs_scrub_step(rig.fs, &scrub, &damage));
+    buf_put_u8(&damage, '\0');
+    cr_assert_str_eq((const char *)damage.data,
+                     "snapshot 'kept': /cut: damaged at byte 262144\n"
+                     "snapshot 'kept': /removed: damaged at byte 262144\n");
+    buf_free(&damage);
 }
 
 /* ---- A full store ---- */
