@@ -64,7 +64,9 @@ void sched_wake(struct sched *sched, struct sched_job *job, uint64_t delay_ns);
 bool sched_wait(struct sched *sched, enum job_class lowest, bool (*ready)(void *context),
                 void *context);
 
-/* Runs one step in the caller's thread, as soon as its class may go on, and returns its result. */
+/* Runs one step in the caller's thread, as soon as its class may go on, and returns its result.
+ * If it is held back for a second, returns 0 with the step not run: the caller may be serving a
+ * program that cannot be interrupted meanwhile. */
 int sched_call(struct sched *sched, enum job_class class, int (*step)(void *context),
                void *context);
 

@@ -7,6 +7,8 @@
 
 #include "base/sched_private.h"
 
+#define CALL_PATIENCE_NS SECOND_NS
+
 struct turn {
     enum job_class class;
     const struct sched_job *job; /* NULL in sched_call() */
@@ -161,8 +163,8 @@ static bool is_preempted(struct sched *sched, const struct turn *turn)
     return turn->job && sched->meter.governs && sched_has_rival(sched, turn->job);
 }
 
-/* Returns false as soon as the turn is preempted. */
-static bool await_budget(struct sched *sched, struct turn *turn)
+/* Returns false as soon as the turn is preempted, or if it is still held at `give_up_ns`. */
+static bool await_budget(struct sched *sched, struct turn *turn, uint64_t give_up_ns)
 {
     for (;;) {
         bool is_held = enter_state(sched, turn, TURN_RUNNING);
@@ -172,6 +174,8 @@ static bool await_budget(struct sched *sched, struct turn *turn)
         }
         if (!is_held || (turn->job && !turn->job->added))
             return true;
+        if (io_now_ns(sched->io) >= give_up_ns)
+            return false;
         enter_state(sched, turn, TURN_HELD);
         io_sleep(sched->io, BUDGET_TICK_NS);
     }
@@ -206,7 +210,7 @@ uint64_t turn_take(struct sched *sched, struct sched_job *job)
     struct turn turn = {.class = job->class, .job = job};
 
     begin_turn(sched, &turn);
-    bool may_run = await_budget(sched, &turn);
+    bool may_run = await_budget(sched, &turn, JOB_NEVER);
     uint64_t delay_ns = may_run ? job->step(job) : 0;
     end_turn(sched, &turn, may_run);
     return delay_ns;
@@ -218,9 +222,9 @@ int sched_call(struct sched *sched, enum job_class class, int (*step)(void *cont
 
     io_will_block(sched->io);
     begin_turn(sched, &turn);
-    await_budget(sched, &turn);
-    int result = step(context);
-    end_turn(sched, &turn, true);
+    bool may_run = await_budget(sched, &turn, io_now_ns(sched->io) + CALL_PATIENCE_NS);
+    int result = may_run ? step(context) : 0;
+    end_turn(sched, &turn, may_run);
     return result;
 }
 
@@ -228,7 +232,7 @@ bool sched_pause(struct sched *sched)
 {
     struct turn *turn = current_turn(sched);
 
-    return turn && !await_budget(sched, turn);
+    return turn && !await_budget(sched, turn, JOB_NEVER);
 }
 
 /* ---- Policy ---- */

@@ -15,7 +15,8 @@ struct fs_scrub {
 };
 
 /* Reads the next part of the store from the host and verifies it, as a job of the lowest class.
- * Appends a line of text to `damage` for each thing found damaged, naming files by path. */
+ * Appends a line of text to `damage` for each thing found damaged, naming files by path. While that
+ * class is held back it may return with nothing read. */
 int fs_scrub_step(struct fs *fs, struct fs_scrub *scrub, struct buf *damage);
 
 /* Set `ino`, and the rest to zero. */

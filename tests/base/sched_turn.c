@@ -139,6 +139,21 @@ Test(sched_turn, a_call_waits_for_what_its_class_owes)
     cr_assert_geq(stats().classes[JOB_SCRUB].held_ns, 28 * WRITE_AT_LIMIT_NS);
 }
 
+Test(sched_turn, a_call_that_is_held_for_long_returns_with_its_step_not_run)
+{
+    enum { WRITES = 12 };
+    unsigned calls = 0;
+
+    sched_govern(sched, IO_LIMIT / 100);
+    for (; stats().classes[JOB_SCRUB].written_bytes < WRITES * WRITE_BYTES; calls++) {
+        uint64_t since_ns = io_now_ns(io);
+        cr_assert_eq(sched_call(sched, JOB_SCRUB, write_once, NULL), 0);
+        cr_assert_lt(io_now_ns(io) - since_ns, 2 * SECOND_NS);
+    }
+    cr_assert_gt(calls, WRITES);
+    cr_assert_eq(stats().classes[JOB_SCRUB].steps, WRITES);
+}
+
 static bool is_done(void *writer)
 {
     return !((struct writer *)writer)->writes_left;
