@@ -199,7 +199,7 @@ static bool summarize_ops(struct batch_reader *reader, struct batch_summary *sum
             struct slice key = op.entry.key;
             summary->entries++;
             summary->entry_bytes += key.len + op.entry.value.len;
-            summary->has_reserved_key |= key.len && key.data[0] == KV_RESERVED_PREFIX;
+            summary->has_reserved_key |= key_is_reserved(key);
         }
     }
     return !reader->in.bad;
@@ -230,7 +230,8 @@ static void put_pointer(struct kv_batch *batch, const struct entry *entry)
 }
 
 /* Rewrites the ops with pointers for the long puts. The old ops stay in `copies`, where the log
- * finds the values. A value that has a blob bound into it stays inline. */
+ * finds the values. A value that has a blob bound into it stays inline, and so does that of a
+ * reserved key, which outlives the log that a rollback frees. */
 static void move_long_values(struct kv_batch *batch, size_t inline_max_bytes)
 {
     struct buf old = batch->ops;
@@ -247,7 +248,7 @@ static void move_long_values(struct kv_batch *batch, size_t inline_max_bytes)
         for (; next_fixup < bound && fixup_at(batch, next_fixup)->at < end; next_fixup++)
             fixup_at(batch, next_fixup)->at += batch->ops.len - start;
         if (op.kind == BATCH_PUT && op.entry.value.len > inline_max_bytes &&
-            next_fixup == first_fixup)
+            next_fixup == first_fixup && !key_is_reserved(op.entry.key))
             put_pointer(batch, &op.entry);
         else
             buf_put(&batch->ops, old.data + start, end - start);

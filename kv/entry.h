@@ -43,6 +43,11 @@ static inline int entry_compare(const struct entry *a, const struct entry *b)
     return slice_compare(a->key, b->key) ?: (a->seq < b->seq) - (a->seq > b->seq);
 }
 
+static inline bool key_is_reserved(struct slice key)
+{
+    return key.len && key.data[0] == KV_RESERVED_PREFIX;
+}
+
 /* Tables store filters of this hash, so it is part of the format. */
 static inline uint64_t key_hash(struct slice key)
 {

@@ -39,8 +39,8 @@ void garbage_start_epoch(struct kv *kv);
 bool garbage_is_drained(struct kv *kv);
 
 /* The collector keeps its ledger under KV_RESERVED_PREFIX. It commits with SPACE_INTERNAL, which
- * admits those keys, keeps values inline, never stalls and does not count as client activity. It
- * reads with kv_get(), and with iterators whose `to` is given. */
+ * admits those keys, never stalls and does not count as client activity. Their values stay inline.
+ * It reads with kv_get(), and with iterators whose `to` is given. */
 
 struct tree_parts {
     struct io *io;

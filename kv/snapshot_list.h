@@ -1,6 +1,7 @@
 /* Inside kv: the snapshots that a manifest names, their bytes, and who sees what. */
 #pragma once
 
+#include "kv/entry.h"
 #include "kv/snapshot.h"
 
 struct snapshot_record {
@@ -50,8 +51,3 @@ const struct snapshot_record *snapshot_seeing(const struct snapshot_list *list, 
 /* Of the blobs that were dropped after the batch numbered `seq` and before any later snapshot, this
  * one holds those below its `addr`, and the rest are dead. NULL if they are all dead. */
 const struct snapshot_record *snapshot_holding(const struct snapshot_list *list, uint64_t seq);
-
-static inline bool key_is_reserved(struct slice key)
-{
-    return key.len && key.data[0] == KV_RESERVED_PREFIX;
-}

@@ -187,6 +187,21 @@ Test(snapshots, as_many_as_are_allowed_each_keep_a_version_of_hot_keys)
     tree_rig_free(rig);
 }
 
+Test(snapshots, long_values_that_fsck_puts_on_a_full_store_do_not_outgrow_a_table)
+{
+    static const uint8_t value[KV_VALUE_MAX];
+    struct tree_rig *rig = tree_rig_new(1);
+    for (unsigned round = 0; round < 3; round++) {
+        struct kv_batch batch = {0};
+        kv_batch_put(&batch, TREE_KEY(0), slice_of(value, sizeof value));
+        cr_assert_eq(kv_commit(rig->kv, &batch, SPACE_INTERNAL), 0);
+        kv_batch_free(&batch);
+        cr_assert_eq(kv_snapshot_create(rig->kv, numbered(round)), 0);
+    }
+    cr_assert_eq(kv_compact(rig->kv), 0);
+    tree_rig_free(rig);
+}
+
 Test(snapshots, tombstones_that_must_stay_let_the_tree_rest_and_go_with_the_snapshot)
 {
     struct tree_rig *rig = tree_rig_new(1);
