@@ -108,7 +108,7 @@ effect() {
 
 # ---- Against the peers ----
 
-readonly large=(memory=64M "data=$(scaled 320)M" "run_ms=$(scaled 4000)")
+readonly large=(memory=64M "data=$(scaled 320)M" "run_ms=$(scaled 10000)")
 
 device_mib_per_second() {
     fio --name=device --size="$(scaled 1024)M" --rw=write --bs=1M --direct=1 --ioengine=libaio \
