@@ -2,7 +2,7 @@
  * narrows the window whenever they outgrow its memory. A pass finds all its faults before it mends
  * any, since mending moves ranges from memtables to runs and from runs to the ledger.
  *
- * Past the replay point the log has not yet reported its overhead, so no leak is looked for there.
+ * Past the replay point only a part of the log's overhead is known, so no leak is looked for there.
  */
 #include "kv/audit.h"
 
@@ -124,6 +124,8 @@ static int read_unfolded(struct kv_audit *audit, struct buf *set)
     struct kv *kv = audit->gc->kv;
     struct buf run = {0};
     int err = 0;
+    vlog_peek_overhead(audit->gc->log, set);
+    ranges_clip(set, audit->window);
     ranges_unite(set, &audit->held.dead);
     for (uint64_t file = 0; !err && (file = garbage_next_file(kv, file));) {
         buf_clear(&run);

@@ -259,6 +259,29 @@ Test(faults, a_clone_whose_inode_is_out_of_date_is_not_copied)
     simdisk_free(disk);
 }
 
+Test(faults, a_check_finds_a_block_that_strays_into_the_padding_of_the_tail)
+{
+    static const uint8_t bytes[100];
+    struct simdisk *disk = simdisk_clone(sample);
+    struct planter planter;
+
+    plant_open(&planter, disk);
+    struct window window = plant_window(&planter, "/big", 3);
+    kv_batch_drop_range(&planter.batch, block_piece(&window.blocks[0]));
+    window.blocks[0].addr = 32;
+    window.blocks[0].blob = 1 + kv_batch_add_blob(&planter.batch, slice_of(bytes, sizeof bytes));
+    window_put(&planter.batch, plant_ino(&planter, "/big"), 3, &window);
+    plant_commit(&planter);
+    MUST(kv_sync(planter.kv));
+    struct simdisk *crashed = simdisk_crash(disk, 1);
+    plant_close(&planter);
+
+    sample_fsck(crashed, (struct fsck_options){.mode = FSCK_CHECK}, &verdict);
+    cr_assert(strstr(verdict.lines, "are freed, or claimed twice"), "%s", verdict.lines);
+    simdisk_free(crashed);
+    simdisk_free(disk);
+}
+
 Test(faults, one_failed_host_call_costs_no_data)
 {
     const struct fault *fault = find_fault("unnamed_directory");
