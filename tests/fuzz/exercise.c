@@ -7,7 +7,9 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "fs/diff.h"
 #include "fs/format.h"
+#include "fs/snapshot.h"
 #include "fs/upkeep.h"
 #include "fsck/fsck.h"
 #include "kv/collect.h"
@@ -118,6 +120,51 @@ static void read_all(struct user *user)
                   (const char *)user->list.data);
 }
 
+/* ---- Snapshots ---- */
+
+static void skip_change(void *context, const struct fs_change *change)
+{
+    (void)context, (void)change;
+}
+
+/* fsck does not compare the keys of a snapshot with one another, so this may fail even so. */
+static void compare_with_present(struct user *user, struct slice name)
+{
+    struct fs_diff_step step = {.to = user->fs, .max_keys = MOST_NAMES, .found = skip_change};
+    struct fs_diff *diff = fs_diff_new();
+
+    REQUIRE(diff && TRY(user, fs_snapshot_open, name, &step.from, NULL));
+    for (unsigned steps = 0; fs_diff_step(diff, &step) > 0;)
+        REQUIRE(++steps < ENDLESS_STEPS);
+    fs_close(step.from);
+    fs_diff_free(diff);
+}
+
+/* Deletes the second, which hands down to the first, and those whose damage fsck lets pass. */
+static void use_snapshots(struct user *user)
+{
+    struct buf list = {0};
+
+    TRY(user, fs_snapshot_list, &list);
+    const struct kv_snapshot_info *infos = (const void *)list.data;
+    for (size_t i = 0; i < list.len / sizeof *infos; i++) {
+        compare_with_present(user, slice_of_text(infos[i].name));
+        if (i == 1 || infos[i].is_damaged)
+            TRY(user, fs_snapshot_delete, slice_of_text(infos[i].name), NULL);
+    }
+    buf_free(&list);
+}
+
+/* One that has lost keys comes to hold what it does not need, which fsck would report. */
+static void delete_snapshots(struct user *user)
+{
+    if (!judge(user, "kv_snapshot_list", kv_snapshot_list(fs_tree(user->fs), false, &user->list)))
+        return;
+    const struct kv_snapshot_info *infos = (const void *)user->list.data;
+    for (size_t i = 0; i < user->list.len / sizeof *infos; i++)
+        TRY(user, fs_snapshot_delete, slice_of_text(infos[i].name), NULL);
+}
+
 /* ---- Changing ---- */
 
 static void change_file(struct user *user, const struct fs_attr *file)
@@ -181,12 +228,14 @@ static void use(struct simdisk *disk, bool expects_sound)
     struct why why = {""};
 
     if (judge(&user, "fs_open", fs_open(user.io, &options, &user.fs, &why))) {
+        use_snapshots(&user);
         read_all(&user);
         /* The deepest name stays, so that collecting has something to keep. */
         for (size_t i = user.name_count; i-- > 0;)
             if (user.names[i].attr.ino && i + 1 < user.name_count)
                 change_and_remove(&user, &user.names[i]);
         run_background_work(&user);
+        delete_snapshots(&user);
         judge(&user, "fs_close", fs_close(user.fs));
     } else {
         REQUIRE(why.text[0]);

@@ -5,7 +5,9 @@
 #include <stdio.h>
 
 #include "fs/internal.h"
+#include "fs/snapshot.h"
 #include "kv/collect.h"
+#include "kv/gc.h"
 #include "kv/manifest.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/support/tiny.h"
@@ -95,6 +97,19 @@ static void make_flushed_part(struct fs *fs)
     REQUIRE(!kv_checkpoint(fs_tree(fs)));
 }
 
+/* Each snapshot holds a block. That of the first is on its list, and the other on its way there. */
+static void make_held_part(struct fs *fs)
+{
+    uint64_t file = make(fs, FS_ROOT, "held", S_IFREG);
+
+    fill(fs, file, 0, 2 * FS_BLOCK);
+    REQUIRE(!fs_snapshot_create(fs, slice_of_text("first"), NULL));
+    fill(fs, file, 0, FS_BLOCK);
+    REQUIRE(!fs_snapshot_create(fs, slice_of_text("second"), NULL));
+    REQUIRE(!fold_all(tree_gc(fs_tree(fs))) && kv_counter(fs_tree(fs), KV_COUNTER_HELD));
+    fill(fs, file, FS_BLOCK, FS_BLOCK);
+}
+
 /* The clone gets a plain block, and chunks of both codecs. */
 static void make_shared_part(struct fs *fs)
 {
@@ -147,6 +162,7 @@ static void make_sample(struct sample *made)
     REQUIRE(!fs_format(io, &made->super, 0, 0, NULL) && !fs_open(io, &options, &fs, NULL));
     make_packed_part(fs);
     make_shared_part(fs);
+    make_held_part(fs);
     make_flushed_part(fs);
     make_tail(fs);
 
