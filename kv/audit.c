@@ -221,9 +221,11 @@ static void hand_over(struct kv_audit *audit, const struct buf *set)
 }
 
 /* Runs cannot be edited, so every record of these ranges is first brought to the ledger. */
-static int revive(struct gc *gc, const struct buf *set)
+static int revive(struct kv_audit *audit, const struct buf *set)
 {
-    return kv_checkpoint(gc->kv) ?: fold_all(gc) ?: ledger_apply(&gc->ledger, LEDGER_FORGET, set);
+    struct gc *gc = audit->gc;
+    int err = kv_checkpoint(gc->kv) ?: fold_all(gc) ?: held_audit_revive(&audit->held, set);
+    return err ?: ledger_apply(&gc->ledger, LEDGER_FORGET, set);
 }
 
 /* A snapshot cannot be given a copy. Whether it has lost anything is the caller's to find out. */
@@ -237,7 +239,7 @@ static int settle_for_snapshots(struct kv_audit *audit)
     if (audit->placeless.failed || audit->also_dead.failed)
         return -ENOMEM;
     return report(audit, KV_REMEDY_SAFE, theirs, "is in a snapshot but recorded as dead")
-               ? revive(audit->gc, theirs)
+               ? revive(audit, theirs)
                : 0;
 }
 
@@ -253,7 +255,7 @@ static int settle_disputes(struct kv_audit *audit)
     report(audit, KV_REMEDY_LOSSY, &audit->twice, "is used by more than one key");
     if (!report(audit, KV_REMEDY_SAFE, &audit->also_dead, "is in use but recorded as dead"))
         return 0;
-    return revive(audit->gc, &audit->also_dead);
+    return revive(audit, &audit->also_dead);
 }
 
 static int note_if_bad(void *context, vlog_addr start, struct slice value)

@@ -167,6 +167,17 @@ static int mend_list(struct gc *gc, uint64_t list, const struct buf *missing,
     return err ?: ledger_apply_to(&gc->ledger, list, LEDGER_FORGET, extra);
 }
 
+/* What the log has lost falls off a list whenever the collector moves it. */
+static void leave_out_lost(struct gc *gc, struct buf *set)
+{
+    struct buf spans = {0};
+    struct vlog_span span;
+    for (vlog_addr at = 0; set->len && vlog_next_span(gc->log, at, &span); at = span.end)
+        ranges_append(&spans, span_range(&span));
+    ranges_intersect(set, &spans);
+    buf_free(&spans);
+}
+
 static int check_list(struct held_audit *audit, const struct snapshot_record *snapshot)
 {
     struct holding *holding = holding_of(audit, snapshot);
@@ -176,6 +187,7 @@ static int check_list(struct held_audit *audit, const struct snapshot_record *sn
     ranges_normalize(&holding->listed, NULL);
     ranges_unite(&missing, &holding->needed);
     ranges_subtract(&missing, &holding->listed);
+    leave_out_lost(audit->gc, &missing);
     ranges_subtract(extra, &holding->needed);
     int err = missing.failed || extra->failed ? -ENOMEM : 0;
     if (!err && (missing.len || extra->len) &&
@@ -195,6 +207,23 @@ int held_audit_check_lists(struct held_audit *audit)
     for (size_t i = 0; !err && i < snapshots->count; i++)
         if (snapshots->records[i].seq) /* one of a tree that was never changed has no list */
             err = check_list(audit, &snapshots->records[i]);
+    return err;
+}
+
+int held_audit_revive(struct held_audit *audit, const struct buf *set)
+{
+    const struct snapshot_list *snapshots = snapshots_of(audit);
+    struct buf part = {0};
+    int err = 0;
+    for (size_t i = 0; !err && i < snapshots->count; i++) {
+        const struct snapshot_record *holder =
+            snapshot_holding(snapshots, snapshots->records[i].seq);
+        buf_clear(&part);
+        ranges_append_within(&part, &audit->dead, range_between(holder->addr, UINT64_MAX));
+        ranges_intersect(&part, set);
+        err = ledger_apply_to(&audit->gc->ledger, holder->seq, LEDGER_FORGET, &part);
+    }
+    buf_free(&part);
     return err;
 }
 

@@ -32,3 +32,6 @@ int held_audit_check_lists(struct held_audit *audit);
 
 /* The same for KV_COUNTER_HELD. */
 int held_audit_check_count(struct held_audit *audit);
+
+/* Takes the set off each list that has it above its snapshot's address, where it counts as dead. */
+int held_audit_revive(struct held_audit *audit, const struct buf *set);

@@ -1,6 +1,7 @@
 /* What fsck and scrub make of snapshots: their lists, their data, and repairs around them. */
 #include <criterion/criterion.h>
 
+#include "fs/snapshot.h"
 #include "fs/upkeep.h"
 #include "kv/gc.h"
 #include "kv/manifest.h"
@@ -125,6 +126,33 @@ Test(snapshots, a_held_range_that_is_recorded_as_dead_is_revived)
     change_ledger(NO_LIST, LEDGER_DEAD);
     expect_mended(FSCK_PREEN, "is in a snapshot but recorded as dead");
     expect_whole_after_gc();
+}
+
+Test(snapshots, a_held_range_is_taken_off_the_list_of_one_that_is_too_old_for_it)
+{
+    change_ledger(seq_of("a"), LEDGER_DEAD);
+    expect_mended(FSCK_PREEN, "is in a snapshot but recorded as dead");
+    apply((struct op){&op_delete_snapshot, .name = "a"});
+    expect_whole_after_gc();
+}
+
+Test(snapshots, no_list_lacks_what_the_log_has_lost)
+{
+    struct vlog_span span;
+    struct fs *fs;
+    char name[IO_NAME_MAX];
+    cr_assert(vlog_next_span(kv_log(fs_tree(rig.fs)), victim.addr, &span) && !span.is_pack);
+    snprintf(name, sizeof name, "log-%016lx", span.start);
+    assert_rig(rig_close(&rig));
+    cr_assert_eq(io_unlink(rig.io, name), 0);
+    run_fsck(FSCK_REPAIR, 0);
+    expect_said("marking the snapshot as damaged");
+
+    cr_assert_eq(fs_open(rig.io, &rig.options, &fs, NULL), 0);
+    cr_assert_eq(fs_snapshot_delete(fs, slice_of_text("c"), NULL), 0);
+    cr_assert_eq(fold_all(tree_gc(fs_tree(fs))) ?: fs_close(fs), 0);
+    run_fsck(FSCK_CHECK, 0);
+    cr_assert_eq(verdict.result.problems, 0, "%s", verdict.lines);
 }
 
 Test(snapshots, a_wrong_count_of_held_bytes_is_corrected)
