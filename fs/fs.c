@@ -46,6 +46,7 @@ struct fs *fs_alloc(struct io *io, const struct fs_options *options)
     fs->seq = KV_PRESENT;
     fs->options = *options;
     fs->options.cut_windows = options->cut_windows ?: DEFAULT_CUT_WINDOWS;
+    fs->options.kv.refuses_doubts = true;
     fs->options.kv.inline_max_bytes = options->kv.inline_max_bytes ?: FS_TREE_INLINE_MAX;
     /* The filesystem's work leaves too few shadowed versions to pay for merging them in memory. */
     fs->options.kv.accordion = options->kv.accordion ?: KV_ACCORDION_OFF;

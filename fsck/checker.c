@@ -33,6 +33,7 @@ bool fsck_problem(struct fsck *fsck, enum kv_remedy remedy, const char *action, 
     }
     fsck->result->problems++;
     fsck->result->repaired++;
+    fsck->has_lossy_repair |= remedy == KV_REMEDY_LOSSY;
     msg_send(&fsck->options->report, MSG_WARNING, "%s: %s", line, action);
     return true;
 }
@@ -109,6 +110,8 @@ void fsck_put_inode(struct fsck *fsck, const struct inode *inode)
 int fsck_commit(struct fsck *fsck)
 {
     scan_suspend_all(fsck);
+    if (fsck->has_lossy_repair && !kv_counter(fsck->kv, KV_COUNTER_DOUBTS))
+        kv_batch_add_to_counter(&fsck->batch, KV_COUNTER_DOUBTS, 1);
     int err = kv_commit(fsck->kv, &fsck->batch, SPACE_RELEASE);
     if (err == -ENOSPC) /* nothing can be deleted from a store that does not mount */
         err = kv_commit(fsck->kv, &fsck->batch, SPACE_INTERNAL);

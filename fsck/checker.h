@@ -43,7 +43,8 @@ struct fsck {
     struct chunk chunks[256];
 
     struct kv_batch batch; /* the repair being built */
-    struct scan *scans;    /* those under way, innermost first */
+    bool has_lossy_repair;
+    struct scan *scans; /* those under way, innermost first */
     struct buf inode_value, entry_value;
 
     struct codecs codecs;

@@ -50,6 +50,20 @@ static int check_structure(struct fsck *fsck)
     return 0;
 }
 
+/* Until every stage has passed, a delete or GC could free bytes that a revived key points at. */
+static int lift_doubts(struct fsck *fsck)
+{
+    uint64_t doubts = kv_counter(fsck->kv, KV_COUNTER_DOUBTS);
+
+    if (!doubts || fsck_has_unmended(fsck))
+        return 0;
+    if (!fsck->result->problems &&
+        !fsck_problem(fsck, KV_REMEDY_SAFE, "finishing it", "a repair is unfinished"))
+        return 0;
+    kv_batch_add_to_counter(&fsck->batch, KV_COUNTER_DOUBTS, (int64_t)(0 - doubts));
+    return fsck_commit(fsck);
+}
+
 static int explain(struct fsck *fsck, int err, struct why *why)
 {
     if (err == -ECANCELED)
@@ -100,7 +114,7 @@ static int check_tree(struct fsck *fsck, uint64_t memory_bytes, struct why *why)
     if (err)
         return err;
     fsck->log_end = vlog_end(kv_log(fsck->kv));
-    err = check_structure(fsck) ?: check_blocks(fsck) ?: check_snapshots(fsck) ?: check_accounts(fsck);
+    err = check_structure(fsck) ?: check_blocks(fsck) ?: check_snapshots(fsck) ?: check_accounts(fsck) ?: lift_doubts(fsck);
 
     int told = losses_tell(fsck);
     int closed = kv_close(fsck->kv);

@@ -10,6 +10,8 @@ enum {
     KV_RESERVED_PREFIX = 0xff, /* keys that start with this byte are the engine's own */
     KV_COUNTERS = 8,
     KV_COUNTER_HELD = KV_COUNTERS - 1, /* the engine's own: bytes on the lists of held ranges */
+    /* Not 0 from a repair that may have lost or revived keys until the user has checked them. */
+    KV_COUNTER_DOUBTS = KV_COUNTERS - 2,
 };
 
 /* All zero is an empty batch. The fields are private. */

@@ -105,7 +105,7 @@ static void rescue_loss(void *context, struct slice from, struct slice to)
         return;
     struct repair *repair = rescue->run->repair;
     from = slice_compare(from, clip) < 0 ? clip : from;
-    checker_doubt(repair->checker, from, to);
+    repair_doubt(repair, from, to);
     for (size_t i = snapshots_before(&repair->snapshots, rescue->table->info.min_seq);
          i < repair->snapshots.count; i++)
         repair->snapshots.records[i].is_damaged |= !key_is_reserved(from);

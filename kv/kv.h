@@ -24,7 +24,8 @@ enum kv_accordion {
 struct kv_options {
     uint64_t memory_bytes; /* for memtables, caches and log buffers together */
     bool read_only;        /* replays into memory, and changes nothing on the host */
-    bool ignores_cap; /* for work on an unmounted store, which must be possible on a full one */
+    bool ignores_cap;    /* for work on an unmounted store, which must be possible on a full one */
+    bool refuses_doubts; /* unless read-only: fails with -EUCLEAN if KV_COUNTER_DOUBTS is not 0 */
     size_t inline_max_bytes; /* larger values go to the log; 512 by default */
     uint64_t io_limit;       /* the device's bytes a second; learned by default */
 

@@ -222,6 +222,9 @@ static int recover(struct kv *kv, struct why *why)
     err = tree_replay(kv, &manifest->checkpoint, why);
     if (err || !writable)
         return err;
+    if (kv->options.refuses_doubts && kv->counters[KV_COUNTER_DOUBTS])
+        return why_set(why, -EUCLEAN,
+                       "a repair is unfinished; run fsck.shalefs -y, or mount with -o ro");
     tree_expect_flushes(kv);
     return explain(why, manifest_settle(&kv->env, manifest, stale) ?: remove_strays(kv, manifest));
 }

@@ -233,7 +233,7 @@ int repair_rebuild(struct repair *repair, const char *fault)
                      "snapshots may be missing or damaged",
                      fault))
         return why_set(repair->why, -EUCLEAN, "%s; fsck.shalefs -y rebuilds it", fault);
-    checker_doubt(repair->checker, slice_of(NULL, 0), slice_of(NULL, 0));
+    repair_doubt(repair, slice_of(NULL, 0), slice_of(NULL, 0));
 
     repair->next_number += NUMBER_MARGIN;
     int err = choose_checkpoint(&rebuild, &survey)

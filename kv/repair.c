@@ -17,8 +17,10 @@ bool checker_ask(const struct kv_checker *checker, enum kv_remedy remedy, const 
     return checker->problem(checker->context, remedy, line);
 }
 
-void checker_doubt(const struct kv_checker *checker, struct slice from, struct slice to)
+void repair_doubt(struct repair *repair, struct slice from, struct slice to)
 {
+    const struct kv_checker *checker = repair->checker;
+    repair->has_doubts = true;
     if (checker->keys_in_doubt)
         checker->keys_in_doubt(checker->context, from, to);
 }
@@ -137,6 +139,12 @@ int repair_publish(struct repair *repair)
                                 .tables = (void *)repair->tables.data,
                                 .table_count = repair->tables.len / sizeof *manifest.tables};
     manifest_sort(&manifest);
+    manifest.checkpoint.counters[KV_COUNTER_DOUBTS] += repair->has_doubts;
+    /* Entries from the future would be unseen by the checks to come, and then appear. */
+    for (size_t i = 0; i < manifest.table_count; i++)
+        if (manifest.tables[i].info.kind == TABLE_KEYS)
+            manifest.checkpoint.last_seq =
+                max_u64(manifest.checkpoint.last_seq, manifest.tables[i].info.max_seq);
     int err = open_space(repair) ?: manifest_write(&repair->env, &manifest, repair->stale);
     close_tables(repair);
     return err ?: remove_obsolete(repair);

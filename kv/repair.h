@@ -29,7 +29,7 @@ struct repair {
     struct snapshot_list snapshots;
     struct buf snapshot_names; /* unless the old manifest holds them */
     unsigned stale;            /* as from manifest_read() */
-    bool changed;
+    bool changed, has_doubts;
 
     struct buf opened;   /* struct table *, which hold the keys of what was added to `tables` */
     struct buf obsolete; /* struct table_file, to remove once it is published */
@@ -50,7 +50,7 @@ bool checker_ask_to_mend_pack(const struct kv_checker *checker, const char *name
 /* Tells the checker of a problem, and returns whether to mend it. */
 bool checker_ask(const struct kv_checker *checker, enum kv_remedy remedy, const char *format, ...)
     PRINTF_LIKE(3);
-void checker_doubt(const struct kv_checker *checker, struct slice from, struct slice to);
+void repair_doubt(struct repair *repair, struct slice from, struct slice to);
 void checker_progress(const struct kv_checker *checker, uint64_t done_bytes, uint64_t total_bytes);
 
 /* Adds the table to `opened`, or closes it, and to `tables` at this level and run. */

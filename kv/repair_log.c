@@ -168,7 +168,7 @@ int repair_ask_to_cut(struct repair *repair, const struct log_survey *survey)
                      survey->batches, units_size(survey->lost_bytes).text,
                      survey->lacks_hot_keys ? "and earlier ones to keys that changed often, " : ""))
         return why_set(repair->why, -EUCLEAN, "the log is damaged; fsck.shalefs -y cuts it");
-    checker_doubt(repair->checker, slice_of(NULL, 0), slice_of(NULL, 0));
+    repair_doubt(repair, slice_of(NULL, 0), slice_of(NULL, 0));
     return 0;
 }
 

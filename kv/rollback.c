@@ -66,6 +66,8 @@ static int restore_checkpoint(struct rollback *rollback, unsigned kept_counters)
     for (unsigned i = 0; i < KV_COUNTERS; i++)
         if (!(kept_counters >> i & 1))
             checkpoint->counters[i] = rollback->target->counters[i];
+    checkpoint->counters[KV_COUNTER_DOUBTS] =
+        kv_counter(rollback->kv, KV_COUNTER_DOUBTS) + rollback->target->is_damaged;
     /* The gap stops a rebuild of the manifest from replaying what is abandoned. */
     checkpoint->last_seq++;
 

@@ -11,7 +11,7 @@
     } while (0)
 
 enum { CHANGES_MAX = 8, BLOB_MAX = 3 * IO_BLOCK, BLOB_LEAD = 5, POINTER_AT = 3 };
-enum { RAISED_COUNTER = KV_COUNTER_HELD - 1 };
+enum { RAISED_COUNTER = KV_COUNTER_DOUBTS - 1 };
 
 struct tree_key tree_key(unsigned number)
 {
@@ -291,7 +291,7 @@ void tree_expect_iter(struct tree_rig *rig, const struct tree_map *map, struct k
 
 void tree_expect_all(struct tree_rig *rig)
 {
-    for (unsigned i = 0; i < KV_COUNTER_HELD; i++)
+    for (unsigned i = 0; i < KV_COUNTER_DOUBTS; i++)
         MUST(kv_counter(rig->kv, i) == rig->map.counters[i], "counter %u is wrong", i);
     struct kv_iter *iter;
     MUST(!kv_iter_new(rig->kv, slice_of(NULL, 0), slice_of(NULL, 0), &iter), "no iterator");
