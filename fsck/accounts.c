@@ -77,7 +77,7 @@ static int add_pieces(struct fsck *fsck, struct kv_audit *audit)
     return scan_end(&scan, err);
 }
 
-/* The audit sees no leak past the replay point, and the next check would. */
+/* The audit mends no leak past the replay point. */
 static int empty_the_tail(struct fsck *fsck)
 {
     int err = fsck->options->mode == FSCK_CHECK ? 0 : kv_checkpoint(fsck->kv);

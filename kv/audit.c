@@ -1,8 +1,6 @@
 /* The audit of the space accounts. Each pass keeps the live ranges of one window of addresses, and
  * narrows the window whenever they outgrow its memory. A pass finds all its faults before it mends
  * any, since mending moves ranges from memtables to runs and from runs to the ledger.
- *
- * Past the replay point only a part of the log's overhead is known, so no leak is looked for there.
  */
 #include "kv/audit.h"
 
@@ -22,6 +20,7 @@ struct kv_audit {
     void *hear_context;
 
     struct vlog_range window;
+    vlog_addr known_end; /* past this the log's overhead is not known, and so neither are leaks */
     uint64_t value_bytes; /* added in this pass, within the window or not */
     struct buf live;      /* in any order until the pass ends */
     struct buf twice, leaked, also_dead, placeless;
@@ -124,7 +123,7 @@ static int read_unfolded(struct kv_audit *audit, struct buf *set)
     struct kv *kv = audit->gc->kv;
     struct buf run = {0};
     int err = 0;
-    vlog_peek_overhead(audit->gc->log, set);
+    audit->known_end = vlog_peek_overhead(audit->gc->log, set);
     ranges_clip(set, audit->window);
     ranges_unite(set, &audit->held.dead);
     for (uint64_t file = 0; !err && (file = garbage_next_file(kv, file));) {
@@ -169,7 +168,7 @@ static int compare_span(struct kv_audit *audit, const struct vlog_span *span,
     ranges_subtract(&held, &dead);
     ranges_subtract(&held, &audit->live);
     ranges_append_within(&audit->leaked, &held,
-                         range_common(bounds, range_between(0, tree_replay_addr(gc->kv))));
+                         range_common(bounds, range_between(0, audit->known_end)));
 
     ranges_intersect(&dead, &audit->live);
     ranges_append_within(&audit->also_dead, &dead, bounds);
@@ -296,6 +295,13 @@ static int check_value_bytes(struct kv_audit *audit, uint64_t counted_bytes)
     return tree_set_value_bytes(audit->gc->kv, audit->value_bytes);
 }
 
+/* Replay still reads the tail, so a leak there must wait for a checkpoint and another audit. */
+static int bury_leaks(struct kv_audit *audit)
+{
+    ranges_clip(&audit->leaked, range_between(0, tree_replay_addr(audit->gc->kv)));
+    return fold_ranges(audit->gc, NO_LIST, &audit->leaked);
+}
+
 static int run_pass(struct kv_audit *audit)
 {
     struct gc *gc = audit->gc;
@@ -311,7 +317,7 @@ static int run_pass(struct kv_audit *audit)
     if (!err)
         err = held_audit_check_lists(&audit->held) ?: settle_for_snapshots(audit) ?: settle_disputes(audit);
     if (!err && report(audit, KV_REMEDY_SAFE, &audit->leaked, "is unused but not recorded as dead"))
-        err = fold_ranges(gc, NO_LIST, &audit->leaked);
+        err = bury_leaks(audit);
     return err;
 }
 

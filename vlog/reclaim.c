@@ -71,11 +71,13 @@ int vlog_holds(struct vlog *log, struct vlog_range range)
     return err;
 }
 
-void vlog_peek_overhead(struct vlog *log, struct buf *overhead)
+vlog_addr vlog_peek_overhead(struct vlog *log, struct buf *overhead)
 {
     pthread_mutex_lock(&log->append_lock);
     buf_put(overhead, log->overhead.ranges.data, log->overhead.ranges.len);
+    vlog_addr end = log->overhead.end;
     pthread_mutex_unlock(&log->append_lock);
+    return end;
 }
 
 static int list_ranges(struct vlog *log, const struct span *span, struct buf *ranges)

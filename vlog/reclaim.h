@@ -25,8 +25,9 @@ int vlog_span_host_bytes(struct vlog *log, const struct vlog_span *span, uint64_
  * says nothing of holes or contents. Returns 0, -ENOENT, or an error from reading the map. */
 int vlog_holds(struct vlog *log, struct vlog_range range);
 
-/* Appends the overhead that the next vlog_mark() will give for the groups that have ended. */
-void vlog_peek_overhead(struct vlog *log, struct buf *overhead);
+/* Appends the overhead that the next vlog_mark() will give for the groups that have ended, and
+ * returns where those end. */
+vlog_addr vlog_peek_overhead(struct vlog *log, struct buf *overhead);
 
 /* Appends, as struct vlog_range in order, the addresses that the span has a place for: all of a
  * segment's, whatever its file's size, and those in a pack's map. */

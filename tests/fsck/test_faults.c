@@ -259,6 +259,27 @@ Test(faults, a_clone_whose_inode_is_out_of_date_is_not_copied)
     simdisk_free(disk);
 }
 
+Test(faults, a_check_finds_a_leak_in_the_tail)
+{
+    static const uint8_t bytes[100];
+    struct simdisk *disk = simdisk_clone(sample);
+    struct planter planter;
+
+    plant_open(&planter, disk);
+    kv_batch_add_blob(&planter.batch, slice_of(bytes, sizeof bytes));
+    kv_batch_add_to_counter(&planter.batch, FS_COUNTER_INODES, 0);
+    plant_commit(&planter);
+    MUST(kv_sync(planter.kv));
+    struct simdisk *crashed = simdisk_crash(disk, 1);
+    plant_close(&planter);
+
+    sample_fsck(crashed, (struct fsck_options){.mode = FSCK_CHECK}, &verdict);
+    cr_assert(strstr(verdict.lines, "unused but not recorded as dead"), "%s", verdict.lines);
+    sample_expect_repair(crashed, "a leak in the tail");
+    simdisk_free(crashed);
+    simdisk_free(disk);
+}
+
 Test(faults, a_check_finds_a_block_that_strays_into_the_padding_of_the_tail)
 {
     static const uint8_t bytes[100];

@@ -86,7 +86,7 @@ Test(program, exits_with_32_when_interrupted)
 {
     struct outcome outcome =
         sh("exec 9<store; flock 9; fsck.shalefs -y store 9<&- & "
-           "until ls -l /proc/$!/fd | grep '/store$' | grep -vq ' 9 ->'; do :; "
+           "until ls -l /proc/$!/fd 2>/dev/null | grep '/store$' | grep -vq ' 9 ->'; do :; "
            "done; kill -INT $!; flock -u 9; wait $!");
 
     cr_assert_eq(outcome.status, 32, "%d: %s", outcome.status, outcome.err);
