@@ -10,10 +10,8 @@
 
 void bulk_init(struct bulk *bulk, struct io *io, struct kv *kv)
 {
-    *bulk = (struct bulk){.io = io,
-                          .kv = kv,
-                          .turn = PTHREAD_MUTEX_INITIALIZER,
-                          .allowed_bytes = ALLOWED_MIN_BYTES};
+    *bulk = (struct bulk){
+        .io = io, .kv = kv, .turn = PTHREAD_MUTEX_INITIALIZER, .allowed_bytes = ALLOWED_MIN_BYTES};
 }
 
 int bulk_sync(struct bulk *bulk)

@@ -9,7 +9,7 @@
 #include "kv/tree.h"
 
 enum {
-    ACTIVE_SHARE = 32, /* of the stage */
+    ACTIVE_SHARE = 32,  /* of the stage */
     ACTIVE_OVERRUN = 4, /* that its hash index is sized for */
 };
 

@@ -20,7 +20,7 @@ struct kv_audit {
     void *hear_context;
 
     struct vlog_range window;
-    vlog_addr known_end; /* past this the log's overhead is not known, and so neither are leaks */
+    vlog_addr known_end;  /* past this the log's overhead is not known, and so neither are leaks */
     uint64_t value_bytes; /* added in this pass, within the window or not */
     struct buf live;      /* in any order until the pass ends */
     struct buf twice, leaked, also_dead, placeless;
