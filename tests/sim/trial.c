@@ -303,7 +303,8 @@ bool trial_roll_back(struct trial *trial)
     remember(trial, digest, AGELESS);
     if (!rig_roll_back(rig, place) || !judge_queued(trial))
         return false;
-    trial->history_count = trial->synced = 0;
+    trial->history_count = 0;
+    trial->synced = 0;
     remember(trial, digest, 0);
     return trial_recover(trial);
 }
