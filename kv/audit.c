@@ -123,7 +123,8 @@ static int read_unfolded(struct kv_audit *audit, struct buf *set)
     struct kv *kv = audit->gc->kv;
     struct buf run = {0};
     int err = 0;
-    audit->known_end = vlog_peek_overhead(audit->gc->log, set);
+    audit->known_end = garbage_read_overhead(kv, set);
+    ranges_normalize(set, NULL);
     ranges_clip(set, audit->window);
     ranges_unite(set, &audit->held.dead);
     for (uint64_t file = 0; !err && (file = garbage_next_file(kv, file));) {

@@ -4,6 +4,7 @@
 #include <errno.h>
 
 #include "kv/tree.h"
+#include "vlog/reclaim.h"
 
 /* The place of the first garbage table whose number is not below `number`. */
 static size_t search_garbage(const struct version *version, uint64_t number)
@@ -198,6 +199,15 @@ int garbage_read_unflushed(struct kv *kv, struct buf *ranges)
     buf_put(ranges, kv->active.drops.data, kv->active.drops.len);
     pthread_mutex_unlock(&kv->write_lock);
     return ranges->failed ? -ENOMEM : 0;
+}
+
+vlog_addr garbage_read_overhead(struct kv *kv, struct buf *ranges)
+{
+    pthread_mutex_lock(&kv->write_lock);
+    buf_put(ranges, kv->frozen.overhead.data, kv->frozen.overhead.len);
+    vlog_addr end = vlog_peek_overhead(kv->log, ranges);
+    pthread_mutex_unlock(&kv->write_lock);
+    return end;
 }
 
 int tree_set_value_bytes(struct kv *kv, uint64_t bytes)

@@ -84,6 +84,9 @@ int tree_walk_values(struct kv *kv, int (*visit)(void *context, struct vlog_rang
 /* Appends the ranges dropped by batches that no table holds yet, in no order. */
 int garbage_read_unflushed(struct kv *kv, struct buf *ranges);
 
+/* Appends the log's overhead that no run names yet, and returns how far that is known. */
+vlog_addr garbage_read_overhead(struct kv *kv, struct buf *ranges);
+
 /* Durably corrects kv_stats.value_bytes: the blobs that were not dropped, plus what
  * tree_walk_values() visits. */
 int tree_set_value_bytes(struct kv *kv, uint64_t bytes);
