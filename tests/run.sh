@@ -6,6 +6,8 @@ cd "$(dirname "$0")/.." || exit
 
 readonly time_limit=${TIME_LIMIT:-$((600 * ${SCALE:-1}))}
 readonly report='(ERROR|WARNING|FATAL): [A-Za-z]+Sanitizer|: runtime error: '
+# The default of 256 costs a fifth of the time, and the tests' stores are far smaller than this.
+export ASAN_OPTIONS=quarantine_size_mb=32${ASAN_OPTIONS:+:$ASAN_OPTIONS}
 export UBSAN_OPTIONS=print_stacktrace=1${UBSAN_OPTIONS:+:$UBSAN_OPTIONS}
 
 scratch=$(mktemp -d) || exit
@@ -48,6 +50,9 @@ run_suite() {
     # Of the mount tests, those in which the daemon's threads meet; `make soak` runs them all.
     [[ $variant == tsan && $suite == mount && -z ${SCALE:-} ]] &&
         filter='@(contents|ending|files|requests|snapshots|upkeep)/*'
+    # Likewise for those that move much data, whose paths the other suites take under ASan.
+    [[ $variant == asan && $suite == mount && -z ${SCALE:-} ]] &&
+        filter='!(limits|power_cut|programs|space)/*'
 
     run_tests "$variant" "$suite" "$filter"
     if [[ -n ${CI:-} ]] && ((run_skipped)); then

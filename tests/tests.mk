@@ -62,7 +62,7 @@ suites: $$(addprefix $(OUT)/tests/,$$(RUNS_$(filter-out fuzz,$(or $(VARIANT),pla
 PARTS ?= model crash fuzz races
 SOAK_model = VARIANTS=plain SUITES='base vlog kv fs fsck' SCALE=$(or $(SCALE),20)
 SOAK_crash = VARIANTS=plain SUITES=sim CRASH_STATES=$(or $(CRASH_STATES),1000000) TIME_LIMIT=8h
-SOAK_races = VARIANTS=tsan SCALE=1
+SOAK_races = VARIANTS='tsan asan' SCALE=1
 SOAK_fuzz = VARIANTS=fuzz FUZZ_SECONDS=$(or $(FUZZ_SECONDS),600)
 
 soak:
