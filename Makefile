@@ -1,5 +1,6 @@
 # Builds the three programs into build/. VARIANT=asan or tsan builds into build/<variant>/.
-# `make test`, `make lint` and `make demo` are in tests/tests.mk.
+# `make test`, `make lint` and `make demo` are in tests/tests.mk, and `make install` and
+# `make deb` in packaging/packaging.mk.
 
 VARIANT ?=
 OUT := build$(if $(VARIANT),/$(VARIANT))
@@ -23,10 +24,13 @@ ENGINE := $(call archives,fs kv vlog base)
 .SECONDEXPANSION:
 .DELETE_ON_ERROR:
 
-all: $(OUT)/shalefs $(OUT)/mkfs.shalefs $(OUT)/fsck.shalefs
+all: $(OUT)/shalefs $(OUT)/mkfs.shalefs $(OUT)/fsck.shalefs $(OUT)/mount.shalefs
 
 $(OUT)/shalefs: $(OUT)/obj/fs/cli/main.o $(call archives,fs/cli fs/fuse) $(ENGINE)
 	$(LINK) -o $@ $^ -lfuse3 $(LDLIBS)
+
+$(OUT)/mount.shalefs: | $(OUT)/shalefs
+	ln -sf shalefs $@
 
 $(OUT)/%.shalefs: $(OUT)/obj/%/main.o $(OUT)/lib/%.a $(ENGINE)
 	$(LINK) -o $@ $^ $(LDLIBS)
@@ -55,6 +59,7 @@ $(OUT)/headers-found:
 clean:
 	rm -rf build
 
+include packaging/packaging.mk
 include tests/tests.mk
 include tests/fuzz/fuzz.mk
 -include tests/bench/bench.mk

@@ -1,6 +1,8 @@
 /* What the three programs say alike. */
 #pragma once
 
+#include <getopt.h>
+
 #include "base/msg.h"
 
 #define SHALEFS_VERSION "0.1.0"
@@ -11,5 +13,6 @@ void program_print_version(const char *program);
 void program_say(const char *program, const char *format, ...) PRINTF_LIKE(2);
 
 /* Explains the '?' or ':' that getopt_long() has just returned. Its options must start with ':'.
- * Returns -EINVAL. */
-int program_bad_option(const char *program, int result, char *const *argv, struct why *why);
+ * `known` is the table that it was given. Returns -EINVAL. */
+int program_bad_option(const char *program, int result, char *const *argv,
+                       const struct option *known, struct why *why);

@@ -43,7 +43,19 @@ static const char HELP[] =
     "  -V, --version  show the version\n"
     "\n"
     "Exit code: 0 clean, 1 repaired, 4 problems left, 8 could not check, 16 bad usage,\n"
-    "32 interrupted.\n";
+    "32 interrupted.\n"
+    "\n"
+    "Examples:\n"
+    "  fsck.shalefs --data ~/store\n"
+    "  fsck -t shalefs -p /srv/store     fsck(8) needs a path that starts with /\n";
+
+static const struct option WORDS[] = {
+    {"data", no_argument, NULL, OPTION_DATA},
+    {"memory", required_argument, NULL, OPTION_MEMORY},
+    {"help", no_argument, NULL, 'h'},
+    {"version", no_argument, NULL, 'V'},
+    {0},
+};
 
 struct command {
     const char *store;
@@ -99,7 +111,7 @@ static int take_option(struct command *command, int option, char **argv, struct 
     case OPTION_MEMORY:
         return set_memory(command, optarg, why);
     default:
-        return program_bad_option(PROGRAM, option, argv, why);
+        return program_bad_option(PROGRAM, option, argv, WORDS, why);
     }
 }
 
@@ -110,16 +122,9 @@ static bool is_number(const char *word)
 
 static int parse(int argc, char **argv, struct command *command, struct why *why)
 {
-    static const struct option long_options[] = {
-        {"data", no_argument, NULL, OPTION_DATA},
-        {"memory", required_argument, NULL, OPTION_MEMORY},
-        {"help", no_argument, NULL, 'h'},
-        {"version", no_argument, NULL, 'V'},
-        {0},
-    };
     int option;
 
-    while ((option = getopt_long(argc, argv, ":napyfC::hV", long_options, NULL)) != -1) {
+    while ((option = getopt_long(argc, argv, ":napyfC::hV", WORDS, NULL)) != -1) {
         int result = take_option(command, option, argv, why);
         if (result)
             return result;

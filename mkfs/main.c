@@ -21,7 +21,13 @@ static const char HELP[] =
     "  -L, --label LABEL   name the store\n"
     "      --size SIZE     take at most SIZE of the host, such as 512M or 1.5G\n"
     "  -h, --help          show this help\n"
-    "  -V, --version       show the version\n";
+    "  -V, --version       show the version\n"
+    "\n"
+    "Exit code: 0 made, 1 failed, 2 bad usage.\n"
+    "\n"
+    "Examples:\n"
+    "  mkfs.shalefs ~/store\n"
+    "  mkfs -t shalefs -L mail --size 20G /srv/store\n";
 
 static int parse_cap(const char *text, uint64_t *bytes_out, struct why *why)
 {
@@ -58,7 +64,7 @@ static int parse(int argc, char **argv, struct mkfs_options *options, struct why
             program_print_version(PROGRAM);
             return ANSWERED;
         default:
-            return program_bad_option(PROGRAM, option, argv, why);
+            return program_bad_option(PROGRAM, option, argv, known, why);
         }
     }
     if (argc - optind != 1)

@@ -17,7 +17,7 @@ declare -A may_include=(
 )
 
 mapfile -t sources < <(find base vlog kv fs mkfs fsck tests -name '*.[ch]' | sort)
-mapfile -t scripts < <(find .ci/run tests -name '*.sh' -o -name run | sort)
+mapfile -t scripts < <(find .ci/run packaging tests -name '*.sh' -o -name '*.bash' -o -name run | sort)
 mapfile -t modules < <(find tests -name '*.py' | sort)
 
 check_layers() {

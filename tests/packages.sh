@@ -13,6 +13,8 @@ declare -A groups=(
     [fuzz]="clang libclang-rt-dev"
     [test]="libcriterion-dev fio attr acl rsync sqlite3 git e2fsprogs libcap2-bin strace postgresql jq"
     [conformance]="acl attr bc iproute2 libcap2-bin perl xfsprogs"
+    [deb]="build-essential debhelper lintian"
+    [installed]="systemd zsh man-db"
     [lint]="libcriterion-dev clang-format clang-tidy shellcheck mypy flake8 librocksdb-dev libleveldb-dev"
 )
 

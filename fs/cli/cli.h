@@ -7,6 +7,7 @@
 #include "fs/program.h"
 
 #define PROGRAM "shalefs"
+#define HELPER "mount.shalefs"
 
 enum { EXIT_USAGE = 2 };
 
@@ -23,6 +24,7 @@ struct invocation {
 int cli_mount(const struct invocation *invocation);
 int cli_remount(const struct invocation *invocation);
 int cli_umount(const struct invocation *invocation);
+int cli_stop(const struct invocation *invocation);
 int cli_gc(const struct invocation *invocation);
 int cli_scrub(const struct invocation *invocation);
 int cli_defrag(const struct invocation *invocation);
@@ -35,6 +37,9 @@ int cli_snapshot_rollback(const struct invocation *invocation);
 int cli_stats(const struct invocation *invocation);
 int cli_top(const struct invocation *invocation);
 int cli_inspect(const struct invocation *invocation);
+
+/* The whole program, when it is run as HELPER. */
+int cli_helper(int argc, char **argv);
 
 /* The exit code for `err`, having printed `why` if it is an error. */
 static inline int cli_exit_code(int err, const struct why *why)

@@ -8,6 +8,7 @@
 
 #include "base/units.h"
 #include "fs/describe.h"
+#include "fs/nearest.h"
 #include "fs/snapshot.h"
 #include "fs/store.h"
 #include "kv/inspect.h"
@@ -163,6 +164,16 @@ static const struct topic {
     {"copy", "PATH and DEST", 2, 2, NEEDS_FILES, inspect_copy},
 };
 
+static void refuse_topic(const char *word, struct why *why)
+{
+    struct nearest nearest = {.typed = slice_of_text(word)};
+
+    for (size_t i = 0; i < COUNT_OF(TOPICS); i++)
+        nearest_offer(&nearest, TOPICS[i].name);
+    why_set(why, -EINVAL, "cannot inspect '%s'", word);
+    nearest_advise(&nearest, "", "", PROGRAM, why);
+}
+
 static const struct topic *choose_topic(const struct invocation *invocation, struct why *why)
 {
     char **words = invocation->operands + 1;
@@ -175,7 +186,7 @@ static const struct topic *choose_topic(const struct invocation *invocation, str
     while (words[0] && words[count + 1])
         count++;
     if (!topic)
-        why_set(why, -EINVAL, "cannot inspect '%s'; see 'shalefs --help'", words[0]);
+        refuse_topic(words[0], why);
     else if (count < topic->least || count > topic->most)
         why_set(why, -EINVAL, "%s takes %s; see 'shalefs --help'", topic->name, topic->operands);
     else if (invocation->snapshot && topic->needs != NEEDS_FILES)

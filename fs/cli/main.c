@@ -7,12 +7,14 @@
 
 #include "fs/cli/cli.h"
 #include "fs/cli/options.h"
+#include "fs/nearest.h"
 
 enum { ANSWERED = 1 };
 
 static const char HELP[] =
     "Usage: shalefs mount [-f] [-o OPTIONS] STORE DIR\n"
     "       shalefs umount DIR\n"
+    "       shalefs stop STORE\n"
     "       shalefs gc DIR\n"
     "       shalefs scrub DIR\n"
     "       shalefs defrag PATH...\n"
@@ -27,10 +29,11 @@ static const char HELP[] =
     "       shalefs inspect STORE [super | tables | segments | segment ADDRESS]\n"
     "       shalefs inspect [--snapshot NAME] STORE inode NUMBER|PATH\n"
     "       shalefs inspect [--snapshot NAME] STORE ls [PATH] | cat PATH | copy PATH DEST\n"
-    "       shalefs --help | --version\n"
+    "       shalefs -h | --help | -V | --version\n"
     "\n"
     "  mount    serve STORE on DIR; -f stays in the foreground\n"
     "  umount   unmount, and wait until all is durable and the store is free\n"
+    "  stop     the same for whatever serves STORE, even while its files are open\n"
     "  gc       give dead space back to the host now\n"
     "  scrub    verify all that is stored, and name each damaged file\n"
     "  defrag   rewrite scattered files in order; directories recursively\n"
@@ -57,7 +60,17 @@ static const char HELP[] =
     "                    for what is written; all that is stored can be read with any\n"
     "  gc=on|off         whether dead space goes back to the host unasked\n"
     "  remount           change ro, suid, dev or exec on a mount; root only\n"
-    "  blkdev            make syncfs and plain umount wait for durability; root only\n";
+    "  blkdev            make syncfs and plain umount wait for durability; root only\n"
+    "\n"
+    "Exit code: 0 done, 1 failed, 2 bad usage.\n"
+    "\n"
+    "Examples:\n"
+    "  mkfs.shalefs ~/store && mkdir ~/mnt\n"
+    "  shalefs mount -o compress=zstd,memory=1G ~/store ~/mnt\n"
+    "  shalefs snapshot create ~/mnt monday\n"
+    "  shalefs snapshot diff ~/mnt monday\n"
+    "  shalefs umount ~/mnt\n"
+    "  shalefs inspect --snapshot monday ~/store copy /notes ~/old-notes\n";
 
 /* The options that have no letter. Each is a bit, above all that getopt uses for letters. */
 enum { JSON = 1 << 8, PROMETHEUS = 1 << 9, FLUSH = 1 << 10, SNAPSHOT = 1 << 11 };
@@ -78,6 +91,7 @@ static const struct subcommand {
 } SUBCOMMANDS[] = {
     {"mount", NULL, ":hVfo:", 0, "STORE and DIR", 2, 2, cli_mount},
     {"umount", NULL, ":hV", 0, "one DIR", 1, 1, cli_umount},
+    {"stop", NULL, ":hV", 0, "one STORE", 1, 1, cli_stop},
     {"gc", NULL, ":hV", 0, "one DIR", 1, 1, cli_gc},
     {"scrub", NULL, ":hV", 0, "one DIR", 1, 1, cli_scrub},
     {"defrag", NULL, ":hV", 0, "a PATH", 1, INT_MAX, cli_defrag},
@@ -101,7 +115,8 @@ static int set_format(struct invocation *invocation, enum format format, struct 
 }
 
 /* Both return 0, ANSWERED if there is nothing more to do, or an error. */
-static int apply_option(int option, char **argv, struct invocation *invocation, struct why *why)
+static int apply_option(int option, char **argv, const struct option *words,
+                        struct invocation *invocation, struct why *why)
 {
     switch (option) {
     case 'f': /* no subcommand knows both */
@@ -126,7 +141,7 @@ static int apply_option(int option, char **argv, struct invocation *invocation, 
         program_print_version(PROGRAM);
         return ANSWERED;
     default:
-        return program_bad_option(PROGRAM, option, argv, why);
+        return program_bad_option(PROGRAM, option, argv, words, why);
     }
 }
 
@@ -141,7 +156,7 @@ static int parse_options(int argc, char **argv, const struct subcommand *subcomm
         if (WORDS[i].val < JSON || (subcommand && (subcommand->words & WORDS[i].val)))
             words[count++] = WORDS[i];
     for (int option; !result && (option = getopt_long(argc, argv, letters, words, NULL)) != -1;)
-        result = apply_option(option, argv, invocation, why);
+        result = apply_option(option, argv, words, invocation, why);
     invocation->operands = argv + optind;
     return result;
 }
@@ -156,6 +171,20 @@ static const struct subcommand *find_subcommand(char *const *words)
             return subcommand;
     }
     return NULL;
+}
+
+static int refuse_command(const char *word, bool follows_snapshot, struct why *why)
+{
+    struct nearest nearest = {.typed = slice_of_text(word)};
+    const char *before = "";
+
+    for (size_t i = 0; !follows_snapshot && i < COUNT_OF(SUBCOMMANDS); i++)
+        nearest_offer(&nearest, SUBCOMMANDS[i].name);
+    for (size_t i = 0; i < COUNT_OF(SUBCOMMANDS); i++)
+        if (SUBCOMMANDS[i].verb && nearest_offer(&nearest, SUBCOMMANDS[i].verb))
+            before = "snapshot ";
+    why_set(why, -EINVAL, "unknown command '%s%s'", follows_snapshot ? "snapshot " : "", word);
+    return nearest_advise(&nearest, before, "", PROGRAM, why);
 }
 
 /* For `mount -t fuse.shalefs`, mount.fuse3 runs `shalefs STORE DIR -o OPTIONS`. */
@@ -178,8 +207,7 @@ static int parse(int argc, char **argv, const struct subcommand **subcommand_out
     } else if (is_from_mount_helper(argc, argv)) {
         subcommand = find_subcommand((char *[]){"mount", NULL});
     } else if (unknown && unknown[0] != '-') {
-        return why_set(why, -EINVAL, "unknown command '%s%s'; see 'shalefs --help'",
-                       lacks_verb ? "snapshot " : "", unknown);
+        return refuse_command(unknown, lacks_verb, why);
     }
 
     int result = parse_options(argc, argv, subcommand, invocation, why);
@@ -210,6 +238,8 @@ int main(int argc, char **argv)
     struct invocation invocation = {0};
     struct why why;
 
+    if (strcmp(program_invocation_short_name, HELPER) == 0)
+        return cli_helper(argc, argv);
     int parsed = parse(argc, argv, &subcommand, &invocation, &why);
     if (subcommand)
         return check_output(subcommand->run(&invocation));

@@ -4,6 +4,7 @@
 #include <errno.h>
 
 #include "base/units.h"
+#include "fs/nearest.h"
 
 #define MEMORY_MIN_BYTES (8 * MIB)
 #define MEMORY_MAX_BYTES (1024 * GIB)
@@ -24,6 +25,7 @@ static const struct {
     {"dirsync", NULL, FLAG(dirsync)},
     {"allow_other", NULL, FLAG(allow_other)},
     {"remount", NULL, FLAG(remount)},
+    {"nofail", NULL, FLAG(nofail)},
     {"blkdev", NULL, FLAG(blkdev)},
     {"cache=writethrough", "cache=writeback", FLAG(writethrough)},
     {"gc=off", "gc=on", FLAG(no_gc)},
@@ -31,29 +33,17 @@ static const struct {
 
 /* For mount(8) and systemd, or true of every shalefs mount, or mere hints. */
 static const char *const IGNORED[] = {
-    "",
-    "defaults",
-    "auto",
-    "noauto",
-    "nofail",
-    "_netdev",
-    "user",
-    "nouser",
-    "users",
-    "owner",
-    "group",
-    "silent",
-    "loud",
-    "acl",
-    "user_xattr",
-    "nomand",
-    "diratime",
-    "nodiratime",
-    "lazytime",
-    "nolazytime",
-    "nostrictatime",
-    "noiversion",
-    "default_permissions",
+    "",           "defaults",
+    "auto",       "noauto",
+    "_netdev",    "user",
+    "nouser",     "users",
+    "owner",      "group",
+    "silent",     "loud",
+    "acl",        "user_xattr",
+    "nomand",     "diratime",
+    "nodiratime", "lazytime",
+    "nolazytime", "nostrictatime",
+    "noiversion", "default_permissions",
 };
 
 /* On a remount, mount(8) repeats the last three from the kernel's table. */
@@ -131,6 +121,48 @@ static int set_codec(const char *name, struct mount_options *options, struct why
     return why_set(why, -EINVAL, "bad option 'compress=%s'; give none, lz4 or zstd", name);
 }
 
+static int refuse_cache(const char *mode, struct mount_options *options, struct why *why)
+{
+    (void)options;
+    return why_set(why, -EINVAL, "bad option 'cache=%s'; use cache=writeback or cache=writethrough",
+                   mode);
+}
+
+static int refuse_gc(const char *state, struct mount_options *options, struct why *why)
+{
+    (void)options;
+    return why_set(why, -EINVAL, "bad option 'gc=%s'; use gc=on or gc=off", state);
+}
+
+/* The options that take a value. The good values of the last two are among FLAGS. */
+static const struct {
+    const char *key;
+    int (*take)(const char *value, struct mount_options *options, struct why *why);
+} KEYS[] = {
+    {"memory", set_memory},  {"io_limit", set_io_limit}, {"compress", set_codec},
+    {"cache", refuse_cache}, {"gc", refuse_gc},
+};
+
+static int refuse_unknown(const char *text, struct why *why)
+{
+    const char *value = strchr(text, '=');
+    struct nearest nearest = {.typed = slice_of(text, strcspn(text, "="))};
+    const char *after = "";
+
+    for (size_t i = 0; !value && i < COUNT_OF(FLAGS); i++) {
+        nearest_offer(&nearest, FLAGS[i].on);
+        if (FLAGS[i].off)
+            nearest_offer(&nearest, FLAGS[i].off);
+    }
+    for (size_t i = 0; !value && i < COUNT_OF(IGNORED); i++)
+        nearest_offer(&nearest, IGNORED[i]);
+    for (size_t i = 0; i < COUNT_OF(KEYS); i++)
+        if (nearest_offer(&nearest, KEYS[i].key))
+            after = value ?: "=";
+    why_set(why, -EINVAL, "unknown mount option '%s'", text);
+    return nearest_advise(&nearest, "", after, "shalefs", why);
+}
+
 static int apply(struct slice option, struct mount_options *options, struct why *why)
 {
     char text[128];
@@ -139,20 +171,13 @@ static int apply(struct slice option, struct mount_options *options, struct why 
         return 0;
 
     msg_escape(option, text, sizeof text);
-    if (starts(option, "memory="))
-        return set_memory(text + strlen("memory="), options, why);
-    if (starts(option, "io_limit="))
-        return set_io_limit(text + strlen("io_limit="), options, why);
-    if (starts(option, "compress="))
-        return set_codec(text + strlen("compress="), options, why);
-    if (starts(option, "cache="))
-        return why_set(why, -EINVAL, "bad option '%s'; use cache=writeback or cache=writethrough",
-                       text);
-    if (starts(option, "gc="))
-        return why_set(why, -EINVAL, "bad option '%s'; use gc=on or gc=off", text);
+    const char *equals = strchr(text, '=');
+    for (size_t i = 0; equals && i < COUNT_OF(KEYS); i++)
+        if (is(slice_of(text, (size_t)(equals - text)), KEYS[i].key))
+            return KEYS[i].take(equals + 1, options, why);
     if (is(option, "strictatime"))
         return why_set(why, -EINVAL, "strictatime cannot see cached reads; use relatime");
-    return why_set(why, -EINVAL, "unknown mount option '%s'; see 'shalefs --help'", text);
+    return options->sloppy ? 0 : refuse_unknown(text, why);
 }
 
 int options_parse(struct slice list, struct mount_options *options, struct why *why)

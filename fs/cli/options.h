@@ -4,5 +4,5 @@
 #include "fs/fuse/daemon.h"
 
 /* Applies the options in order, over what `options` holds. A pure function of any bytes. Returns
- * -EINVAL for an option that is unknown or has a bad value. */
+ * -EINVAL for an option that has a bad value, or is unknown while `sloppy` is not set. */
 int options_parse(struct slice list, struct mount_options *options, struct why *why);

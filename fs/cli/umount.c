@@ -11,7 +11,7 @@
 
 #include "fs/cli/cli.h"
 #include "fs/cli/client.h"
-#include "fs/cli/stuck.h"
+#include "fs/cli/daemons.h"
 #include "fs/store.h"
 
 /* Returns its exit code, with what it printed in `said`, or a negative errno. */
@@ -143,7 +143,8 @@ static int unmount_and_wait(const char *dir, struct why *why)
     if (err)
         return err;
     /* Only a writable mount is sure to be its store's only one. */
-    if (entry.is_shalefs && entry.path_is_root && entry.is_writable && stuck_on_store(entry.source))
+    if (entry.is_shalefs && entry.path_is_root && entry.is_writable &&
+        daemons_is_one_stuck(entry.source))
         return tell_cleared(dir, unmount_by_force(dir, &entry, why));
 
     err = client_find(dir, true, why);

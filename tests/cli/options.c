@@ -16,6 +16,15 @@ static struct mount_options parsed(const char *list)
     return options;
 }
 
+static struct why refusal_of(const char *list)
+{
+    struct mount_options options = {0};
+    struct why why;
+
+    cr_assert_eq(options_parse(slice_of_text(list), &options, &why), -EINVAL, "%s", list);
+    return why;
+}
+
 static unsigned flags_set(struct mount_options o)
 {
     return o.read_only + o.allow_other + o.suid + o.dev + o.noexec + o.relatime + o.sync +
@@ -86,11 +95,38 @@ Test(options, a_bad_option_is_named)
         "strictatime", "gc=no",      "io_limit=0",     "io_limit=200", "io_limit=fast",
         "compress",    "compress=",  "compress=zstd:9"};
     for (size_t i = 0; i < COUNT_OF(bad); i++) {
-        struct mount_options options = {0};
-        struct why why;
-        cr_assert_eq(options_parse(slice_of_text(bad[i]), &options, &why), -EINVAL, "%s", bad[i]);
+        struct why why = refusal_of(bad[i]);
         cr_assert(strstr(why.text, bad[i]), "%s", why.text);
     }
+}
+
+Test(options, an_unknown_option_gets_the_nearest_if_one_is_close)
+{
+    static const char *const slips[][2] = {
+        {"RO", "mean 'ro'?"},
+        {"noatmie", "mean 'noatime'?"},
+        {"netdev", "mean '_netdev'?"},
+        {"mem=1G", "mean 'memory=1G'?"},
+        {"memory", "mean 'memory='?"},
+        {"uid=1000", "--help"},
+        {"=", "--help"},
+        {"discard", "--help"},
+    };
+
+    for (size_t i = 0; i < COUNT_OF(slips); i++) {
+        struct why why = refusal_of(slips[i][0]);
+        cr_assert(strstr(why.text, slips[i][1]), "%s", why.text);
+    }
+}
+
+Test(options, sloppiness_skips_unknown_options_but_not_bad_values)
+{
+    struct mount_options options = {.sloppy = true};
+    struct why why;
+
+    cr_assert_eq(options_parse(slice_of_text("bogus,uid=5,ro"), &options, &why), 0);
+    cr_assert(options.read_only);
+    cr_assert_eq(options_parse(slice_of_text("memory=x"), &options, &why), -EINVAL);
 }
 
 Test(options, any_bytes_give_options_or_one_line)

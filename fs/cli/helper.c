@@ -1,0 +1,140 @@
+/* mount.shalefs, which is `shalefs` under the name that mount(8) runs for `-t shalefs`. Its flags
+ * and exit codes are those of mount(8), so here -f fakes the mount. */
+#include <errno.h>
+#include <fcntl.h>
+#include <sched.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "fs/cli/cli.h"
+#include "fs/cli/options.h"
+
+enum { HELPER_OK = 0, HELPER_USAGE = 1, HELPER_FAILED = 32 };
+enum { ANSWERED = 1 };
+
+static const char HELP[] =
+    "Usage: " HELPER " STORE DIR [-fnsv] [-N NAMESPACE] [-o OPTIONS] [-t TYPE]\n"
+    "Serve STORE on DIR, for mount(8).\n"
+    "\n"
+    "  -o OPTIONS     the mount options, which 'shalefs --help' lists\n"
+    "  -s             skip unknown options in any -o that follows\n"
+    "  -f             check the options, and mount nothing\n"
+    "  -v             say what was mounted\n"
+    "  -N NAMESPACE   mount in this mount namespace, such as /proc/1/ns/mnt\n"
+    "  -n, -t TYPE    accepted and ignored\n"
+    "  -h, --help     show this help\n"
+    "  -V, --version  show the version\n"
+    "\n"
+    "Exit code: 0 mounted, 1 bad usage, 32 failed.\n"
+    "\n"
+    "Examples:\n"
+    "  mount -t shalefs -o compress=zstd /srv/store /mnt/data\n"
+    "  echo '/srv/store /mnt/data shalefs nofail 0 0' >> /etc/fstab\n";
+
+static const struct option WORDS[] = {
+    {"help", no_argument, NULL, 'h'},
+    {"version", no_argument, NULL, 'V'},
+    {0},
+};
+
+struct request {
+    struct invocation mount;
+    bool is_fake, is_verbose;
+    const char *namespace; /* or NULL */
+};
+
+/* Both return 0, ANSWERED if there is nothing more to do, or an error. */
+static int apply_option(int option, char **argv, struct request *request, struct why *why)
+{
+    switch (option) {
+    case 'o':
+        return options_parse(slice_of_text(optarg), &request->mount.options, why);
+    case 's':
+        request->mount.options.sloppy = true;
+        return 0;
+    case 'f':
+        request->is_fake = true;
+        return 0;
+    case 'v':
+        request->is_verbose = true;
+        return 0;
+    case 'N':
+        request->namespace = optarg;
+        return 0;
+    case 'n':
+    case 't':
+        return 0;
+    case 'h':
+        fputs(HELP, stdout);
+        return ANSWERED;
+    case 'V':
+        program_print_version(HELPER);
+        return ANSWERED;
+    default:
+        return program_bad_option(HELPER, option, argv, WORDS, why);
+    }
+}
+
+static int parse(int argc, char **argv, struct request *request, struct why *why)
+{
+    /* The flags follow the operands, even where POSIXLY_CORRECT is set. */
+    unsetenv("POSIXLY_CORRECT");
+    for (int option; (option = getopt_long(argc, argv, ":fnsvN:o:t:hV", WORDS, NULL)) != -1;) {
+        int result = apply_option(option, argv, request, why);
+        if (result)
+            return result;
+    }
+    if (argc - optind != 2)
+        return why_set(why, -EINVAL, "name STORE and DIR; see '" HELPER " --help'");
+    request->mount.operands = argv + optind;
+    return 0;
+}
+
+static bool enter_namespace(const char *path)
+{
+    int fd = open(path, O_RDONLY | O_CLOEXEC);
+    bool entered = fd >= 0 && setns(fd, CLONE_NEWNS) == 0;
+
+    if (!entered)
+        program_say(HELPER, "cannot enter namespace %s: %s; name a mount namespace, as root", path,
+                    strerror(errno));
+    if (fd >= 0)
+        close(fd);
+    return entered;
+}
+
+static int run(const struct request *request)
+{
+    const char *store = request->mount.operands[0];
+    const char *dir = request->mount.operands[1];
+
+    if (request->namespace && !enter_namespace(request->namespace))
+        return HELPER_FAILED;
+    if (request->mount.options.nofail && access(store, F_OK) != 0 && errno == ENOENT) {
+        program_say(HELPER, "%s does not exist, so nothing is mounted on %s", store, dir);
+        return HELPER_OK;
+    }
+    if (request->is_fake)
+        return HELPER_OK;
+
+    /* The daemon returns here too, when its mount has ended, but by then its stderr is gone. */
+    if (cli_mount(&request->mount) != 0)
+        return HELPER_FAILED;
+    if (request->is_verbose)
+        program_say(HELPER, "mounted %s on %s", store, dir);
+    return HELPER_OK;
+}
+
+int cli_helper(int argc, char **argv)
+{
+    struct request request = {0};
+    struct why why;
+
+    int parsed = parse(argc, argv, &request, &why);
+    if (parsed == ANSWERED)
+        return HELPER_OK;
+    if (!parsed)
+        return run(&request);
+    program_say(HELPER, "%s", why.text);
+    return HELPER_USAGE;
+}

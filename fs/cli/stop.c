@@ -1,0 +1,56 @@
+/* shalefs stop. It goes by the store and not by a mount point, so it also reaches a daemon whose
+ * mount is busy, or is gone while the last commit is still under way. */
+#include <errno.h>
+
+#include "base/host.h"
+#include "fs/cli/cli.h"
+#include "fs/cli/daemons.h"
+#include "fs/store.h"
+#include "kv/super.h"
+
+static int stop_all(const char *store, struct why *why)
+{
+    int watch;
+
+    /* Read-only mounts may share a store, and a daemon may be slow to heed the signal. */
+    while ((watch = store_watch(store)) >= 0) {
+        bool any_told = daemons_terminate(store);
+        int err = store_await_end(watch);
+
+        if (err == -EIO)
+            return why_set(why, err,
+                           "the last commit of %s failed and recent changes may be lost; see the "
+                           "daemon's log, and run fsck.shalefs",
+                           store);
+        if (err && !any_told)
+            return why_set(why, err,
+                           "the daemon of %s is out of reach; run this as root, where it runs",
+                           store);
+    }
+    if (watch != -ESRCH)
+        return why_set(why, watch, "cannot watch %s: %s; name a store", store, strerror(-watch));
+    return 0;
+}
+
+/* A mount point that was named by mistake must not pass for a store that has stopped. */
+static int check_is_store(const char *store, struct why *why)
+{
+    struct host_options options = {.read_only = true};
+    struct super super;
+    struct io *io;
+
+    int err = host_open(store, &options, &io, why);
+    if (err)
+        return err;
+    err = super_read(io, false, &super, NULL, why);
+    io_free(io);
+    return err == -EMEDIUMTYPE ? store_blame(store, err, why) : 0;
+}
+
+int cli_stop(const struct invocation *invocation)
+{
+    const char *store = invocation->operands[0];
+    struct why why;
+
+    return cli_exit_code(check_is_store(store, &why) ?: stop_all(store, &why), &why);
+}

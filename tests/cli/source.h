@@ -1,0 +1,17 @@
+/* For tests that read the project's files. They must be started from its top folder. */
+#pragma once
+
+#include <criterion/criterion.h>
+#include <limits.h>
+#include <stdlib.h>
+
+#include "tests/support/sandbox.h"
+
+/* Enters the sandbox, where commands find the project in $SOURCE. */
+static inline void source_enter_sandbox(void)
+{
+    char top[PATH_MAX];
+
+    cr_assert(realpath(".", top) && setenv("SOURCE", top, 1) == 0);
+    sandbox_enter();
+}
