@@ -84,8 +84,10 @@ static int parse(int argc, char **argv, struct request *request, struct why *why
         if (result)
             return result;
     }
-    if (argc - optind != 2)
-        return why_set(why, -EINVAL, "name STORE and DIR; see '" HELPER " --help'");
+    if (argc - optind != 2) {
+        why_set(why, -EINVAL, "name STORE and DIR; see '" HELPER " --help'");
+        return -EINVAL;
+    }
     request->mount.operands = argv + optind;
     return 0;
 }
