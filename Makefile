@@ -1,4 +1,4 @@
-# Builds the three programs into build/. VARIANT=asan or tsan builds into build/<variant>/.
+# Builds the three programs into build/. VARIANT=asan, tsan or coverage builds into build/<variant>/.
 # `make test`, `make lint` and `make demo` are in tests/tests.mk, and `make install` and
 # `make deb` in packaging/packaging.mk.
 
@@ -8,6 +8,7 @@ OUT := build$(if $(VARIANT),/$(VARIANT))
 CFLAGS ?= -O2 -g
 FLAGS_asan := -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 FLAGS_tsan := -O1 -fsanitize=thread
+FLAGS_coverage = $(if $(filter tests/%,$<),,-Og --coverage -fprofile-update=atomic)
 WARNINGS := -Wall -Wextra $(if $(CI),-Werror)
 STRICT := -Wconversion -Wshadow -Wstrict-prototypes -Wmissing-prototypes -Wvla
 LANGUAGE := -std=gnu11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -I. -isystem /usr/include/fuse3

@@ -33,6 +33,7 @@ $(OUT)/tests/cli $(OUT)/tests/fsck $(OUT)/tests/mount: | all
 PRESENT = $(foreach suite,$(SUITES),$(if $(wildcard tests/$(suite)/*.c),$(suite)))
 has_threads = $(shell grep -lE '^Test.[a-z0-9_]+_threads,' tests/$(1)/*.c)
 RUNS_plain = $(PRESENT)
+RUNS_coverage = $(PRESENT)
 RUNS_asan = canary $(PRESENT)
 RUNS_tsan = canary $(foreach suite,$(PRESENT),\
                 $(if $(filter mount,$(suite))$(call has_threads,$(suite)),$(suite)))
@@ -45,7 +46,7 @@ VARIANTS ?= plain asan tsan $(if $(filter file,$(origin SUITES)),fuzz)
 # Only now that the packages are there may anything be compiled, so each goal starts a new make.
 SUBMAKE_FLAGS = --no-print-directory -s $(if $(filter -j%,$(MAKEFLAGS)),,-j$$(nproc))
 
-.PHONY: test suites soak lint demo conformance
+.PHONY: test suites soak coverage gluster lint demo conformance
 
 # `make test SUITES=kv VARIANTS=asan` runs a part.
 test:
@@ -59,17 +60,30 @@ test:
 suites: $$(addprefix $(OUT)/tests/,$$(RUNS_$(filter-out fuzz,$(or $(VARIANT),plain))))
 
 # The long runs. `make soak PARTS=fuzz FUZZ_SECONDS=60` runs a part, and SEED gives other runs.
-PARTS ?= model crash fuzz races
-SOAK_model = VARIANTS=plain SUITES='base vlog kv fs fsck' SCALE=$(or $(SCALE),20)
-SOAK_crash = VARIANTS=plain SUITES=sim CRASH_STATES=$(or $(CRASH_STATES),1000000) TIME_LIMIT=8h
-SOAK_races = VARIANTS='tsan asan' SCALE=1
-SOAK_fuzz = VARIANTS=fuzz FUZZ_SECONDS=$(or $(FUZZ_SECONDS),600)
+PARTS ?= model crash fuzz races gluster
+SOAK_model = test VARIANTS=plain SUITES='base vlog kv fs fsck' SCALE=$(or $(SCALE),20)
+SOAK_crash = test VARIANTS=plain SUITES=sim CRASH_STATES=$(or $(CRASH_STATES),1000000) TIME_LIMIT=8h
+SOAK_races = test VARIANTS='tsan asan' SCALE=1
+SOAK_fuzz = test VARIANTS=fuzz FUZZ_SECONDS=$(or $(FUZZ_SECONDS),600)
+SOAK_gluster = gluster
 
 soak:
 	@failed=; $(foreach part,$(PARTS),\
-	    $(MAKE) --no-print-directory test $(or $(SOAK_$(part)),$(error no part is named $(part))) \
+	    $(MAKE) --no-print-directory $(or $(SOAK_$(part)),$(error no part is named $(part))) \
 	        || failed="$$failed $(part)";) \
 	[ -z "$$failed" ] || { echo "These parts failed:$$failed" >&2; exit 1; }
+
+gluster:
+	@tests/packages.sh build fuse gluster
+	@$(MAKE) $(SUBMAKE_FLAGS) all
+	@tests/gluster.sh $(OUT)
+
+# Some tests run the programs as other users, who cannot add to the counts and would say so.
+coverage:
+	@tests/packages.sh coverage
+	@[ ! -d build/coverage ] || find build/coverage -name '*.gcda' -delete
+	@GCOV_ERROR_FILE=/dev/null $(MAKE) --no-print-directory test VARIANTS=coverage
+	@tests/coverage.sh build/coverage
 
 lint:
 	@tests/packages.sh build lint
