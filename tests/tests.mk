@@ -26,6 +26,11 @@ $(OUT)/tests/%: $$(call objects,tests/$$*) $(OUT)/obj/tests/support/sanitizers.o
 TEST_SOURCES := $(shell grep -lw '^Test' tests/*/*.c)
 $(patsubst %.c,$(OUT)/obj/%.o,$(TEST_SOURCES)): FLAGS_$(VARIANT) += -O0
 
+# See "Change the format" in CONTRIBUTING.md.
+$(OUT)/tests/make_store: $(OUT)/obj/tests/compat/make_store.o $(ENGINE)
+	@mkdir -p $(@D)
+	$(LINK) -o $@ $^ $(LDLIBS)
+
 # These run the programs of their own variant.
 $(OUT)/tests/cli $(OUT)/tests/fsck $(OUT)/tests/mount: | all
 
