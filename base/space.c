@@ -1,101 +1,17 @@
-/* The account of room on the host, and the reserve.
+/* The account of room on the host.
  *
  * Bytes are charged before they are allocated and credited after they are released, so
  * `used_bytes` errs only upwards, but for the blocks that the host spends on its own maps: a slack
  * below the cap and a rare recount cover those. The lock is held over host calls on the reserve's
  * files, but not over those on anyone else's. */
-#include "base/space.h"
-
 #include <errno.h>
-#include <inttypes.h>
-#include <pthread.h>
-#include <stdio.h>
 #include <stdlib.h>
 
-#include "base/codec.h"
+#include "base/space_internal.h"
 
-#define RESERVE_PREFIX "reserve-"
-
-enum { RESERVE_DIGITS = 12, CAP_SLACK_SHARE = 256, RECOUNT_MIN_CHANGES = 1024 };
-
-struct space {
-    struct io *io;
-    struct space_config config;
-    atomic_uint extra_units;   /* from space_expect() */
-    atomic_int first_admitted; /* the lowest class that needs no second look */
-
-    pthread_mutex_t lock;
-    uint64_t used_bytes;
-    uint64_t host_free_bytes; /* when last asked */
-    struct buf reserve;       /* the numbers of its files */
-    uint64_t next_number;
-    bool overdrawn; /* found above the cap, and not yet back under it */
-    unsigned changes_in_flight;
-    uint64_t changes_until_recount;
-};
-
-struct reserve_name {
-    char text[IO_NAME_MAX];
-};
-
-static struct reserve_name reserve_name(uint64_t number)
-{
-    struct reserve_name name;
-    (void)snprintf(name.text, sizeof name.text, RESERVE_PREFIX "%0*" PRIx64, RESERVE_DIGITS,
-                   number);
-    return name;
-}
-
-bool space_owns_name(const char *name)
-{
-    if (!slice_starts_with(slice_of_text(name), slice_of_text(RESERVE_PREFIX)))
-        return false;
-    const char *digits = name + strlen(RESERVE_PREFIX);
-    return strspn(digits, "0123456789abcdef") == RESERVE_DIGITS && !digits[RESERVE_DIGITS];
-}
+enum { RECOUNT_MIN_CHANGES = 1024 };
 
 /* ---- The account. All of this needs the lock. ---- */
-
-static uint64_t held_units(const struct space *space)
-{
-    return space->reserve.len / sizeof(uint64_t);
-}
-
-static uint64_t wanted_units(const struct space *space)
-{
-    return (uint64_t)space->config.reserve_units + space->extra_units;
-}
-
-/* What deletes must leave for the flushes and compactions that turn them into free room. */
-static uint64_t internal_units(const struct space *space)
-{
-    return (uint64_t)space->config.reserve_units * 3 / 8 + space->extra_units;
-}
-
-/* What a split takes may stay taken until something is deleted, so it leaves room for that. */
-static uint64_t release_units(const struct space *space)
-{
-    return (uint64_t)space->config.reserve_units * 3 / 4 + space->extra_units;
-}
-
-static bool is_short(const struct space *space)
-{
-    return held_units(space) < wanted_units(space);
-}
-
-/* A byte that is released to a full host may never come back. */
-static bool host_is_full(const struct space *space)
-{
-    return space->host_free_bytes < space->config.unit_bytes;
-}
-
-static uint64_t room_under_cap(const struct space *space, enum space_class class)
-{
-    uint64_t cap = space->config.cap_bytes;
-    if (!cap || (space->overdrawn && class == SPACE_INTERNAL))
-        return UINT64_MAX;
-    return less_or_zero(cap - cap / CAP_SLACK_SHARE, space->used_bytes);
-}
 
 static uint64_t free_bytes(const struct space *space)
 {
@@ -115,22 +31,6 @@ static enum space_class first_admitted(const struct space *space)
     return free_bytes(space) < space->config.unit_bytes ? SPACE_WRITE : SPACE_CREATE;
 }
 
-static void credit(struct space *space, uint64_t bytes)
-{
-    space->used_bytes = less_or_zero(space->used_bytes, bytes);
-    if (room_under_cap(space, SPACE_WRITE))
-        space->overdrawn = false;
-}
-
-static int look_at_host(struct space *space)
-{
-    struct io_host_space host;
-    int err = io_host_space(space->io, &host);
-    if (!err) /* a host that gives no size has no known limit */
-        space->host_free_bytes = host.total_bytes ? host.available_bytes : INT64_MAX;
-    return err;
-}
-
 struct census {
     struct io *io;
     uint64_t files, bytes;
@@ -148,7 +48,7 @@ static int count_file(void *context, const char *name)
     census->bytes += stat.allocated_bytes;
     if (!census->reserve || !space_owns_name(name))
         return 0;
-    buf_put_le64(census->reserve, strtoull(name + strlen(RESERVE_PREFIX), NULL, 16));
+    buf_put_le64(census->reserve, reserve_number(name));
     return census->reserve->failed ? -ENOMEM : 0;
 }
 
@@ -168,163 +68,7 @@ static void unlock(struct space *space)
     pthread_mutex_unlock(&space->lock);
 }
 
-/* ---- The reserve. All of this needs the lock. ---- */
-
-static int discard(struct space *space, const char *name)
-{
-    struct io_stat stat;
-    int err = io_stat(space->io, name, &stat);
-    if (!err)
-        err = io_unlink(space->io, name);
-    if (!err)
-        credit(space, stat.allocated_bytes);
-    return err;
-}
-
-static bool is_whole(const struct space *space, struct io_stat stat)
-{
-    return stat.size_bytes == space->config.unit_bytes && stat.allocated_bytes >= stat.size_bytes;
-}
-
-/* Cuts or fills the file to one allocated unit. `stat` follows it. */
-static int make_whole(struct space *space, struct io_file *file, struct io_stat *stat)
-{
-    uint64_t unit = space->config.unit_bytes;
-    uint64_t charged = stat->allocated_bytes;
-    int err = stat->size_bytes > unit ? io_truncate(file, unit) : 0;
-    if (!err)
-        err = io_file_stat(file, stat);
-    if (!err && less_or_zero(unit, charged) > room_under_cap(space, SPACE_INTERNAL))
-        err = -ENOSPC;
-    if (!err) {
-        err = io_allocate(file, 0, unit);
-        if (err == -ENOSPC && is_whole(space, *stat))
-            err = 0; /* some hosts want room even for a range that they already hold */
-    }
-    int stat_err = io_file_stat(file, stat);
-    space->used_bytes += stat->allocated_bytes;
-    credit(space, charged);
-    return err ? err : stat_err;
-}
-
-/* Adds the file of this number to the reserve, or else removes it. */
-static int enlist(struct space *space, uint64_t number, enum io_mode mode)
-{
-    struct reserve_name name = reserve_name(number);
-    struct io_file *file = NULL;
-    struct io_stat stat;
-    int err = buf_has_room(&space->reserve, sizeof number) ? 0 : -ENOMEM;
-    space->reserve.failed = false;
-    if (!err)
-        err = io_open(space->io, name.text, mode, &file);
-    if (!err)
-        err = io_file_stat(file, &stat);
-    if (!err)
-        err = make_whole(space, file, &stat);
-    io_close(file);
-    if (err)
-        (void)discard(space, name.text);
-    else
-        buf_put_le64(&space->reserve, number);
-    return err;
-}
-
-static struct reserve_name last_reserve_name(const struct space *space)
-{
-    return reserve_name(load_le64(space->reserve.data + space->reserve.len - sizeof(uint64_t)));
-}
-
-/* Fills the reserve as far as there is room. */
-static int refill(struct space *space)
-{
-    uint64_t unit = space->config.unit_bytes;
-    int err = look_at_host(space);
-    while (!err && is_short(space) && !space->config.read_only &&
-           min_u64(room_under_cap(space, SPACE_INTERNAL), space->host_free_bytes) >= unit) {
-        err = enlist(space, space->next_number++, IO_CREATE);
-        space->host_free_bytes = err == -ENOSPC ? 0 : space->host_free_bytes - unit;
-    }
-    return err == -ENOSPC ? 0 : err;
-}
-
-static int shed(struct space *space)
-{
-    int err = look_at_host(space);
-    while (!err && !host_is_full(space) && held_units(space) > wanted_units(space)) {
-        err = discard(space, last_reserve_name(space).text);
-        if (!err)
-            space->reserve.len -= sizeof(uint64_t);
-    }
-    return err;
-}
-
-static uint64_t units_to_leave(const struct space *space, enum space_class class)
-{
-    if (class == SPACE_INTERNAL)
-        return 0;
-    if (class == SPACE_RELEASE)
-        return internal_units(space);
-    return class == SPACE_SPLIT ? release_units(space) : wanted_units(space);
-}
-
-/* Frees a name that is held only by the empty file of a creation that could not be undone. */
-static int clear_name(struct space *space, const char *name)
-{
-    struct io_stat stat;
-    int err = io_stat(space->io, name, &stat);
-    if (err)
-        return err == -ENOENT ? 0 : err;
-    return stat.size_bytes ? -EEXIST : io_unlink(space->io, name);
-}
-
-static int take_from_reserve(struct space *space, const char *name, enum space_class class,
-                             struct io_file **file_out)
-{
-    if (held_units(space) <= units_to_leave(space, class))
-        return -ENOSPC;
-    int err = clear_name(space, name);
-    if (err)
-        return err;
-    struct reserve_name from = last_reserve_name(space);
-    err = io_rename(space->io, from.text, name);
-    if (err)
-        return err;
-    err = io_open(space->io, name, IO_WRITE, file_out);
-    if (!err || io_rename(space->io, name, from.text))
-        space->reserve.len -= sizeof(uint64_t);
-    return err;
-}
-
-static int return_to_reserve(struct space *space, const char *name)
-{
-    uint64_t number = space->next_number++;
-    int err = io_rename(space->io, name, reserve_name(number).text);
-    /* A crash must not leave the old name on a file that has since been cut or overwritten. */
-    if (!err)
-        err = io_sync_dir(space->io, IO_SYNC_FREED);
-    if (!err)
-        (void)enlist(space, number, IO_WRITE); /* the name is gone either way */
-    return err;
-}
-
 /* ---- Opening ---- */
-
-static int adopt_reserve(struct space *space, const struct buf *numbers)
-{
-    for (size_t at = 0; at < numbers->len; at += sizeof(uint64_t)) {
-        uint64_t number = load_le64(numbers->data + at);
-        space->next_number = max_u64(space->next_number, number + 1);
-        struct io_stat stat;
-        int err = io_stat(space->io, reserve_name(number).text, &stat);
-        if (!err && is_whole(space, stat))
-            buf_put_le64(&space->reserve, number);
-        else if (!err && !space->config.read_only)
-            err = enlist(space, number, IO_WRITE);
-        if (err && err != -ENOSPC)
-            return err;
-    }
-    return space->reserve.failed ? -ENOMEM : 0;
-}
 
 static void space_free(struct space *space)
 {
@@ -346,9 +90,9 @@ int space_open(struct io *io, const struct space_config *config, struct space **
     int err = recount(space, &numbers);
     space->overdrawn = config->cap_bytes && space->used_bytes > config->cap_bytes;
     if (!err)
-        err = adopt_reserve(space, &numbers);
+        err = reserve_adopt(space, &numbers);
     if (!err)
-        err = refill(space);
+        err = reserve_refill(space);
     buf_free(&numbers);
     if (err) {
         space_free(space);
@@ -381,7 +125,7 @@ int space_admit(struct space *space, enum space_class class)
     if ((int)class >= space->first_admitted)
         return 0;
     pthread_mutex_lock(&space->lock);
-    int err = refill(space);
+    int err = reserve_refill(space);
     if (class >= first_admitted(space))
         err = 0;
     else if (!err)
@@ -407,7 +151,7 @@ int space_shed(struct space *space)
     if (space->config.read_only)
         return 0;
     pthread_mutex_lock(&space->lock);
-    int err = shed(space);
+    int err = reserve_shed(space);
     unlock(space);
     return err;
 }
@@ -433,7 +177,7 @@ int space_usage(struct space *space, struct space_usage *usage_out)
 static int begin_growth(struct space *space, uint64_t bytes, enum space_class class)
 {
     pthread_mutex_lock(&space->lock);
-    int err = is_short(space) ? refill(space) : 0;
+    int err = is_short(space) ? reserve_refill(space) : 0;
     bool admitted = max_u64(class, SPACE_WRITE) >= first_admitted(space);
     if (!err && (!admitted || bytes > room_under_cap(space, class)))
         err = -ENOSPC;
@@ -450,7 +194,7 @@ static int begin_growth(struct space *space, uint64_t bytes, enum space_class cl
 static bool begin_release(struct space *space, uint64_t surplus_units)
 {
     pthread_mutex_lock(&space->lock);
-    (void)refill(space);
+    (void)reserve_refill(space);
     bool starved = host_is_full(space) && held_units(space) < wanted_units(space) + surplus_units;
     space->changes_in_flight++;
     unlock(space);
@@ -467,7 +211,7 @@ static void end_change(struct space *space, uint64_t released_bytes)
         space->changes_until_recount--;
     else if (!space->changes_in_flight)
         (void)recount(space, NULL);
-    (void)refill(space);
+    (void)reserve_refill(space);
     unlock(space);
 }
 
@@ -480,7 +224,7 @@ static int create_on_host(struct space *space, const char *name, uint64_t bytes,
     struct io_file *file = NULL;
     err = io_open(space->io, name, IO_CREATE, &file);
     if (err == -EEXIST)
-        err = clear_name(space, name) ?: io_open(space->io, name, IO_CREATE, &file);
+        err = space_clear_name(space, name) ?: io_open(space->io, name, IO_CREATE, &file);
     if (!err && bytes)
         err = io_allocate(file, 0, bytes);
     if (err && file) {
@@ -501,7 +245,7 @@ int space_create(struct space *space, const char *name, uint64_t bytes, enum spa
     if (err != -ENOSPC || bytes > space->config.unit_bytes)
         return err;
     pthread_mutex_lock(&space->lock);
-    err = take_from_reserve(space, name, class, file_out);
+    err = reserve_take(space, name, class, file_out);
     unlock(space);
     return err;
 }
@@ -572,7 +316,7 @@ int space_remove(struct space *space, const char *name)
     int err = io_stat(space->io, name, &stat);
     if (!err && starved) {
         pthread_mutex_lock(&space->lock);
-        err = return_to_reserve(space, name);
+        err = reserve_return(space, name);
         unlock(space);
     } else if (!err) {
         err = io_unlink(space->io, name);

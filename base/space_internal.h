@@ -1,0 +1,109 @@
+/* Inside base: what the account of room shares with the reserve. All of it needs the lock. */
+#pragma once
+
+#include <pthread.h>
+
+#include "base/codec.h"
+#include "base/space.h"
+
+enum { CAP_SLACK_SHARE = 256 };
+
+struct space {
+    struct io *io;
+    struct space_config config;
+    atomic_uint extra_units;   /* from space_expect() */
+    atomic_int first_admitted; /* the lowest class that needs no second look */
+
+    pthread_mutex_t lock;
+    uint64_t used_bytes;
+    uint64_t host_free_bytes; /* when last asked */
+    struct buf reserve;       /* the numbers of its files */
+    uint64_t next_number;
+    bool overdrawn; /* found above the cap, and not yet back under it */
+    unsigned changes_in_flight;
+    uint64_t changes_until_recount;
+};
+
+static inline uint64_t held_units(const struct space *space)
+{
+    return space->reserve.len / sizeof(uint64_t);
+}
+
+static inline uint64_t wanted_units(const struct space *space)
+{
+    return (uint64_t)space->config.reserve_units + space->extra_units;
+}
+
+/* What deletes must leave for the flushes and compactions that turn them into free room. */
+static inline uint64_t internal_units(const struct space *space)
+{
+    return (uint64_t)space->config.reserve_units * 3 / 8 + space->extra_units;
+}
+
+/* What a split takes may stay taken until something is deleted, so it leaves room for that. */
+static inline uint64_t release_units(const struct space *space)
+{
+    return (uint64_t)space->config.reserve_units * 3 / 4 + space->extra_units;
+}
+
+static inline bool is_short(const struct space *space)
+{
+    return held_units(space) < wanted_units(space);
+}
+
+/* A byte that is released to a full host may never come back. */
+static inline bool host_is_full(const struct space *space)
+{
+    return space->host_free_bytes < space->config.unit_bytes;
+}
+
+static inline uint64_t room_under_cap(const struct space *space, enum space_class class)
+{
+    uint64_t cap = space->config.cap_bytes;
+    if (!cap || (space->overdrawn && class == SPACE_INTERNAL))
+        return UINT64_MAX;
+    return less_or_zero(cap - cap / CAP_SLACK_SHARE, space->used_bytes);
+}
+
+static inline void credit(struct space *space, uint64_t bytes)
+{
+    space->used_bytes = less_or_zero(space->used_bytes, bytes);
+    if (room_under_cap(space, SPACE_WRITE))
+        space->overdrawn = false;
+}
+
+static inline int look_at_host(struct space *space)
+{
+    struct io_host_space host;
+    int err = io_host_space(space->io, &host);
+    if (!err) /* a host that gives no size has no known limit */
+        space->host_free_bytes = host.total_bytes ? host.available_bytes : INT64_MAX;
+    return err;
+}
+
+static inline bool is_whole(const struct space *space, struct io_stat stat)
+{
+    return stat.size_bytes == space->config.unit_bytes && stat.allocated_bytes >= stat.size_bytes;
+}
+
+/* ---- The reserve ---- */
+
+/* Of a name for which space_owns_name() holds. */
+uint64_t reserve_number(const char *name);
+
+/* Takes over the files that an open has found, and mends those that are not whole. */
+int reserve_adopt(struct space *space, const struct buf *numbers);
+
+/* Fills it as far as there is room. */
+int reserve_refill(struct space *space);
+
+/* Removes the surplus, unless the host is full. */
+int reserve_shed(struct space *space);
+
+/* Renames one of its files to `name`. Returns -ENOSPC if the rest are kept for other classes. */
+int reserve_take(struct space *space, const char *name, enum space_class class,
+                 struct io_file **file_out);
+int reserve_return(struct space *space, const char *name);
+
+/* Frees a name that is held only by the empty file of a creation that could not be undone. */
+int space_clear_name(struct space *space, const char *name);

@@ -1,0 +1,183 @@
+/* The reserve's files. Each that is listed is one whole unit, allocated and charged. */
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/space_internal.h"
+
+#define RESERVE_PREFIX "reserve-"
+
+enum { RESERVE_DIGITS = 12 };
+
+struct reserve_name {
+    char text[IO_NAME_MAX];
+};
+
+static struct reserve_name reserve_name(uint64_t number)
+{
+    struct reserve_name name;
+    (void)snprintf(name.text, sizeof name.text, RESERVE_PREFIX "%0*" PRIx64, RESERVE_DIGITS,
+                   number);
+    return name;
+}
+
+bool space_owns_name(const char *name)
+{
+    if (!slice_starts_with(slice_of_text(name), slice_of_text(RESERVE_PREFIX)))
+        return false;
+    const char *digits = name + strlen(RESERVE_PREFIX);
+    return strspn(digits, "0123456789abcdef") == RESERVE_DIGITS && !digits[RESERVE_DIGITS];
+}
+
+uint64_t reserve_number(const char *name)
+{
+    return strtoull(name + strlen(RESERVE_PREFIX), NULL, 16);
+}
+
+static int discard(struct space *space, const char *name)
+{
+    struct io_stat stat;
+    int err = io_stat(space->io, name, &stat);
+    if (!err)
+        err = io_unlink(space->io, name);
+    if (!err)
+        credit(space, stat.allocated_bytes);
+    return err;
+}
+
+/* Cuts or fills the file to one allocated unit. `stat` follows it. */
+static int make_whole(struct space *space, struct io_file *file, struct io_stat *stat)
+{
+    uint64_t unit = space->config.unit_bytes;
+    uint64_t charged = stat->allocated_bytes;
+    int err = stat->size_bytes > unit ? io_truncate(file, unit) : 0;
+    if (!err)
+        err = io_file_stat(file, stat);
+    if (!err && less_or_zero(unit, charged) > room_under_cap(space, SPACE_INTERNAL))
+        err = -ENOSPC;
+    if (!err) {
+        err = io_allocate(file, 0, unit);
+        if (err == -ENOSPC && is_whole(space, *stat))
+            err = 0; /* some hosts want room even for a range that they already hold */
+    }
+    int stat_err = io_file_stat(file, stat);
+    space->used_bytes += stat->allocated_bytes;
+    credit(space, charged);
+    return err ? err : stat_err;
+}
+
+/* Adds the file of this number to the reserve, or else removes it. */
+static int enlist(struct space *space, uint64_t number, enum io_mode mode)
+{
+    struct reserve_name name = reserve_name(number);
+    struct io_file *file = NULL;
+    struct io_stat stat;
+    int err = buf_has_room(&space->reserve, sizeof number) ? 0 : -ENOMEM;
+    space->reserve.failed = false;
+    if (!err)
+        err = io_open(space->io, name.text, mode, &file);
+    if (!err)
+        err = io_file_stat(file, &stat);
+    if (!err)
+        err = make_whole(space, file, &stat);
+    io_close(file);
+    if (err)
+        (void)discard(space, name.text);
+    else
+        buf_put_le64(&space->reserve, number);
+    return err;
+}
+
+static struct reserve_name last_reserve_name(const struct space *space)
+{
+    return reserve_name(load_le64(space->reserve.data + space->reserve.len - sizeof(uint64_t)));
+}
+
+int reserve_refill(struct space *space)
+{
+    uint64_t unit = space->config.unit_bytes;
+    int err = look_at_host(space);
+    while (!err && is_short(space) && !space->config.read_only &&
+           min_u64(room_under_cap(space, SPACE_INTERNAL), space->host_free_bytes) >= unit) {
+        err = enlist(space, space->next_number++, IO_CREATE);
+        space->host_free_bytes = err == -ENOSPC ? 0 : space->host_free_bytes - unit;
+    }
+    return err == -ENOSPC ? 0 : err;
+}
+
+int reserve_shed(struct space *space)
+{
+    int err = look_at_host(space);
+    while (!err && !host_is_full(space) && held_units(space) > wanted_units(space)) {
+        err = discard(space, last_reserve_name(space).text);
+        if (!err)
+            space->reserve.len -= sizeof(uint64_t);
+    }
+    return err;
+}
+
+static uint64_t units_to_leave(const struct space *space, enum space_class class)
+{
+    if (class == SPACE_INTERNAL)
+        return 0;
+    if (class == SPACE_RELEASE)
+        return internal_units(space);
+    return class == SPACE_SPLIT ? release_units(space) : wanted_units(space);
+}
+
+int space_clear_name(struct space *space, const char *name)
+{
+    struct io_stat stat;
+    int err = io_stat(space->io, name, &stat);
+    if (err)
+        return err == -ENOENT ? 0 : err;
+    return stat.size_bytes ? -EEXIST : io_unlink(space->io, name);
+}
+
+int reserve_take(struct space *space, const char *name, enum space_class class,
+                 struct io_file **file_out)
+{
+    if (held_units(space) <= units_to_leave(space, class))
+        return -ENOSPC;
+    int err = space_clear_name(space, name);
+    if (err)
+        return err;
+    struct reserve_name from = last_reserve_name(space);
+    err = io_rename(space->io, from.text, name);
+    if (err)
+        return err;
+    err = io_open(space->io, name, IO_WRITE, file_out);
+    if (!err || io_rename(space->io, name, from.text))
+        space->reserve.len -= sizeof(uint64_t);
+    return err;
+}
+
+int reserve_return(struct space *space, const char *name)
+{
+    uint64_t number = space->next_number++;
+    int err = io_rename(space->io, name, reserve_name(number).text);
+    /* A crash must not leave the old name on a file that has since been cut or overwritten. */
+    if (!err)
+        err = io_sync_dir(space->io, IO_SYNC_FREED);
+    if (!err)
+        (void)enlist(space, number, IO_WRITE); /* the name is gone either way */
+    return err;
+}
+
+int reserve_adopt(struct space *space, const struct buf *numbers)
+{
+    for (size_t at = 0; at < numbers->len; at += sizeof(uint64_t)) {
+        uint64_t number = load_le64(numbers->data + at);
+        space->next_number = max_u64(space->next_number, number + 1);
+        struct io_stat stat;
+        int err = io_stat(space->io, reserve_name(number).text, &stat);
+        if (!err && is_whole(space, stat))
+            buf_put_le64(&space->reserve, number);
+        else if (!err && !space->config.read_only)
+            err = enlist(space, number, IO_WRITE);
+        if (err && err != -ENOSPC)
+            return err;
+    }
+    return space->reserve.failed ? -ENOMEM : 0;
+}
