@@ -44,7 +44,7 @@ END
         diff /dev/null -
     SYSTEMD_LOG_LEVEL=debug systemd-analyze verify 'mnt-my\x20data.mount' "$service" >dump 2>/dev/null
     grep -qF "After: $service" dump
-    grep -qF 'Requires: srv-host.mount' <(sed -n '/-> Unit shalefs@/,$p' dump)
+    sed -n '/-> Unit shalefs@/,$p' dump | grep -F 'Requires: srv-host.mount' >/dev/null
     grep -qF 'Command Line: /usr/bin/shalefs stop /srv/host/my-store' dump
 }
 
@@ -96,7 +96,8 @@ try_syslog() {
     cp -a /dev/{fuse,null,zero} dev
     perl -MIO::Socket::UNIX -e '
         my $log = IO::Socket::UNIX->new(Type => SOCK_DGRAM, Local => "dev/log") or die $!;
-        $log->recv(my $line, 4096), print "$line\n" and STDOUT->flush while 1' >syslog &
+        STDOUT->autoflush;
+        while (defined $log->recv(my $line, 4096)) { print "$line\n" }' >syslog &
     until [[ -S dev/log ]]; do sleep 0.01; done
     mount --bind dev /dev
 

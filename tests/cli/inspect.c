@@ -2,6 +2,7 @@
 #include <criterion/criterion.h>
 
 #include "tests/cli/refusal.h"
+#include "tests/cli/source.h"
 
 TestSuite(inspect, .timeout = 120);
 
@@ -41,6 +42,28 @@ Test(inspect, the_engines_files_and_an_inodes_keys_are_shown_as_text)
     assert_refused("store", "a directory", "shalefs inspect store cat /");
     assert_refused("store", "exists", "shalefs inspect store copy /file before");
     assert_refused("store", "inside the store", "shalefs inspect store copy /file store/file");
+}
+
+Test(inspect, every_kind_of_record_is_shown_and_what_cannot_be_copied_is_named)
+{
+    source_enter_sandbox();
+    sh_ok("tar -xf \"$SOURCE/tests/compat/format1/store.tar.gz\"");
+
+    assert_shows("inode /cut", "    cut of generation 1, windows ");
+    assert_shows("inode /cut", " and 1936 bytes more\n");
+    assert_shows("inode /clone", ", lz4 of 16384 bytes\n");
+    assert_shows("inode /clone", ", zstd of 8292 bytes\n");
+    assert_shows("inode /kinds/block", "    device 0x12345678\n");
+    assert_shows("inode /kinds/inline", "    inline \"line 0 ");
+    assert_shows("ls /kinds", "  symlink -> ../a target\n");
+    assert_shows("ls /kinds/socket", "  socket     0755 ");
+    assert_shows("ls /kinds/character", "  character  0755 ");
+    cr_assert_eq(
+        assert_refused("store", "no snapshot", "shalefs inspect --snapshot first store tables"), 2);
+    assert_refused("store", "cannot make", "shalefs inspect store copy /kinds missing/copy");
+
+    sh_ok("shalefs inspect store copy /kinds copy 2> said; test -p copy/fifo\n"
+          "test $(grep -c 'skipped, as it is a device or a socket' said) = 3");
 }
 
 Test(inspect, a_copy_is_faithful_but_follows_no_link_and_grants_nothing)

@@ -96,9 +96,10 @@ Test(interface, exit_codes_tell_bad_usage_from_failure)
               "code shalefs inspect s; code shalefs inspect gone; code shalefs inspect; echo\n"
               "code shalefs stop s; code shalefs stop .; code shalefs stop; echo\n"
               "code fsck.shalefs s; code fsck.shalefs gone; code fsck.shalefs; echo\n"
-              "code mount.shalefs s gone -f; code mount.shalefs s gone; code mount.shalefs s");
+              "code mount.shalefs s gone -f; code mount.shalefs s gone; code mount.shalefs s\n"
+              "code mount.shalefs -V; code mount.shalefs s gone -z");
 
-    cr_assert_str_eq(codes.out, "0 1 2 \n0 1 2 \n0 1 2 \n0 8 16 \n0 32 1 ");
+    cr_assert_str_eq(codes.out, "0 1 2 \n0 1 2 \n0 1 2 \n0 8 16 \n0 32 1 0 1 ");
 }
 
 Test(interface, the_package_has_the_programs_version)

@@ -101,3 +101,20 @@ Test(stats, top_fits_a_narrow_terminal_and_puts_it_back)
           "! sed 's/\\x1b\\[[?0-9]*[a-zA-Z]//g; s/\\r//' seen | grep -E '^(scheduler|gc).{39}'");
     mounted_finish(&mount);
 }
+
+Test(stats, top_puts_the_terminal_back_when_it_is_stopped_or_ended)
+{
+    struct mounted mount = mounted_new("", "");
+
+    sh_ok("touch seen; mkfifo keys; exec 3<> keys\n"
+          "script -qefc 'shalefs top mnt < /dev/tty & echo $! > pid; wait; stty -a' /dev/null < "
+          "keys > seen &\n"
+          "shown() { until test $(grep -aoF $'\\e[?1049'$1 seen | wc -l) = $2; do sleep 0.02; "
+          "done; }\n"
+          "shown h 1; until test -s pid; do sleep 0.02; done; top=$(< pid)\n"
+          "kill -WINCH $top; kill -TSTP $top; shown l 1\n"
+          "until grep -q '^State:.T' /proc/$top/status; do sleep 0.02; done\n"
+          "kill -CONT $top; shown h 2; kill -TERM $top; wait; shown l 2; grep ' icanon .* echo ' "
+          "seen");
+    mounted_finish(&mount);
+}

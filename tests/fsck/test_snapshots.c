@@ -155,6 +155,21 @@ Test(snapshots, no_list_lacks_what_the_log_has_lost)
     cr_assert_eq(verdict.result.problems, 0, "%s", verdict.lines);
 }
 
+Test(snapshots, blocks_that_the_log_has_lost_are_named_without_reading_data)
+{
+    struct vlog_span span;
+    char name[IO_NAME_MAX];
+    cr_assert(vlog_next_span(kv_log(fs_tree(rig.fs)), victim.addr, &span) && !span.is_pack);
+    snprintf(name, sizeof name, "log-%016lx", span.start);
+    assert_rig(rig_close(&rig));
+    sample_fsck(rig.disk, (struct fsck_options){.mode = FSCK_CHECK}, &verdict);
+    cr_assert_str_empty(verdict.lines);
+
+    cr_assert_eq(io_unlink(rig.io, name), 0);
+    sample_fsck(rig.disk, (struct fsck_options){.mode = FSCK_CHECK}, &verdict);
+    expect_said("snapshot 'b': /victim: damaged");
+}
+
 Test(snapshots, a_wrong_count_of_held_bytes_is_corrected)
 {
     struct kv_batch batch = {0};

@@ -133,6 +133,18 @@ Test(tree_memory, hot_keys_outlive_crash_after_crash_beneath_newer_changes)
     tree_expect_exact_accounts(rig);
 }
 
+Test(tree_memory, hot_keys_that_take_several_records_outlive_a_crash)
+{
+    rig->options.triad_mem = KV_ON;
+    rig->options.memtable_bytes = 400 * KIB;
+    tree_rig_reopen(rig);
+    for (unsigned n = 0; !stats_of(rig->kv).flushes; n++)
+        put(n % 400, VALUE_BYTES);
+    cr_assert_gt(stats_of(rig->kv).relogged_bytes, 64 * KIB);
+    cr_assert_eq(kv_sync(rig->kv), 0);
+    expect_all_and_free(crash_image());
+}
+
 Test(tree_memory, a_checkpoint_and_idleness_each_leave_every_key_in_a_table)
 {
     keep_hot_keys();

@@ -54,7 +54,7 @@ static void build_shalefs(void)
 {
     static const char *const libraries[] = {"base", "vlog", "kv", "fs", "fs/fuse", "fsck"};
 
-    sh_ok("cp -r \"$SOURCE\"/{Makefile,base,vlog,kv,fs,mkfs,fsck,tests} .");
+    sh_ok("cp -r \"$SOURCE\"/{Makefile,packaging,base,vlog,kv,fs,mkfs,fsck,tests} .");
     for (size_t i = 0; i < COUNT_OF(libraries); i++)
         sh_ok(MAKE "build/lib/%s.a", libraries[i]);
     sh_ok(MAKE "all");
