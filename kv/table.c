@@ -10,13 +10,15 @@
 #include "kv/bloom.h"
 #include "kv/table_format.h"
 
-enum { MIN_AHEAD_BYTES = 16 * KIB, MAX_AHEAD_BYTES = 256 * KIB };
+enum { MIN_AHEAD_BYTES = 16 * KIB, MAX_AHEAD_BYTES = 256 * KIB }; /* for cursors */
+enum { NEAR_BYTES = 32 * KIB, NEAR_MISSES_TO_READ_AHEAD = 2, GET_AHEAD_BYTES = 64 * KIB };
 
 struct table {
     const struct table_env *env;
     struct table_info info;
     _Atomic(struct io_file *) file;
     _Atomic uint32_t reported_offset; /* so that one bad block does not flood the messages */
+    _Atomic uint32_t missed_end, near_misses; /* of gets; a race costs only speed */
     struct sketch sketch;
     uint8_t keys[];
 };
@@ -161,28 +163,67 @@ static int read_frame(struct table *table, struct window *window, struct frame_p
     return 0;
 }
 
+static int load_frame(struct table *table, struct window *window, struct frame_place place,
+                      enum frame_type type, struct cache_block **block_out)
+{
+    struct slice payload;
+    int err = read_frame(table, window, place, type, &payload);
+    if (err)
+        return err;
+    enum cache_worth worth = type == FRAME_DATA ? CACHE_ORDINARY : CACHE_PRECIOUS;
+    *block_out = cache_add(table->env->cache, key_at(table, place.offset), payload, worth);
+    return *block_out ? 0 : -ENOMEM;
+}
+
 /* Gives a frame's payload, held in the cache. `window` may be NULL. */
 static int hold_frame(struct table *table, struct window *window, struct frame_place place,
                       enum frame_type type, struct cache_block **block_out)
 {
-    struct cache *cache = table->env->cache;
-    *block_out = cache_find(cache, key_at(table, place.offset));
+    *block_out = cache_find(table->env->cache, key_at(table, place.offset));
     if (*block_out)
         return 0;
 
     struct window own = {0};
-    struct slice payload;
-    int err = read_frame(table, window ?: &own, place, type, &payload);
-    if (!err) {
-        enum cache_worth worth = type == FRAME_DATA ? CACHE_ORDINARY : CACHE_PRECIOUS;
-        *block_out = cache_add(cache, key_at(table, place.offset), payload, worth);
-        err = *block_out ? 0 : -ENOMEM;
-    }
+    int err = load_frame(table, window ?: &own, place, type, block_out);
     free(own.bytes);
     return err;
 }
 
 /* ---- Gets ---- */
+
+/* Caches the window's data frames from `offset` on, and returns where they end. A bad one is left
+ * for whoever asks for it to report. */
+static uint32_t cache_following(struct table *table, const struct window *window, uint32_t offset)
+{
+    struct table_identity identity = {table->env->salt, table->info.number};
+    struct slice payload;
+    while (frame_open(slice_of(window->bytes + (offset - window->start), window->end - offset),
+                      offset, FRAME_DATA, identity, &payload)) {
+        cache_release(cache_add(table->env->cache, key_at(table, offset), payload, CACHE_ORDINARY));
+        offset += FRAME_HEAD_BYTES + (uint32_t)payload.len;
+    }
+    return offset;
+}
+
+/* A walk of the filesystem gets inodes in the order of their keys, so misses that keep falling just
+ * past each other read ahead. */
+static int hold_data(struct table *table, struct frame_place place, struct cache_block **block_out)
+{
+    *block_out = cache_find(table->env->cache, key_at(table, place.offset));
+    if (*block_out)
+        return 0;
+
+    uint32_t near_misses =
+        place.offset - table->missed_end < NEAR_BYTES ? table->near_misses + 1 : 0;
+    uint32_t end = place.offset + place.len;
+    struct window window = {.ahead_bytes =
+                                near_misses >= NEAR_MISSES_TO_READ_AHEAD ? GET_AHEAD_BYTES : 0};
+    int err = load_frame(table, &window, place, FRAME_DATA, block_out);
+    table->missed_end = !err && window.ahead_bytes ? cache_following(table, &window, end) : end;
+    table->near_misses = near_misses;
+    free(window.bytes);
+    return err;
+}
 
 /* These three return 1 to go on, 0 if the table has no such version, or an error. */
 
@@ -219,7 +260,7 @@ static int search_data(struct table *table, const struct lookup *lookup, struct 
                        struct entry *entry_out, struct buf *value_out)
 {
     struct cache_block *data;
-    int err = hold_frame(table, NULL, place, FRAME_DATA, &data);
+    int err = hold_data(table, place, &data);
     if (err)
         return err;
     struct block_reader reader;

@@ -253,6 +253,58 @@ Test(table, cursors_read_ahead_and_only_streamed_ones_spare_the_cache)
     cr_assert_eq(reads_of_walk(TABLE_CACHED), 0);
 }
 
+/* Gets each of a table's keys, so many apart, from an empty cache. Returns how many gave EIO. */
+static unsigned get_numbered(unsigned keys, unsigned stride)
+{
+    cache_free(shelf.env.cache);
+    cr_assert_eq(cache_new(MIB, &shelf.env.cache), 0);
+    shelf_forget(&shelf);
+
+    struct buf value = {0};
+    unsigned failed = 0;
+    for (unsigned i = 0; i < keys; i++) {
+        char key[16];
+        struct entry got;
+        snprintf(key, sizeof key, "%08u", i * stride % keys);
+        struct lookup lookup = lookup_of(slice_of_text(key), SEQ_LATEST);
+        int found = table_get(shelf.tables[0], &lookup, &got, &value);
+        failed += found == -EIO;
+        if (found != -EIO && (found != 1 || !slice_starts_with(got.value, lookup.key)))
+            cr_assert_fail("the get of %s is wrong", key);
+    }
+    buf_free(&value);
+    return failed;
+}
+
+Test(table, only_gets_in_order_read_ahead_and_damage_there_costs_only_its_own_keys)
+{
+    enum { KEYS = 120, BLOCKS = KEYS / 5 };
+    shelf_open(&shelf, MIB);
+    struct table_writer *writer = new_writer(TABLE_KEYS);
+    for (unsigned i = 0; i < KEYS; i++) {
+        char bytes[900] = "";
+        snprintf(bytes, sizeof bytes, "%08u", i);
+        struct entry entry = {
+            .key = slice_of_text(bytes), .seq = 1, .value = slice_of(bytes, sizeof bytes)};
+        cr_assert_eq(table_writer_add(writer, &entry), 0);
+    }
+    finish_writer(writer);
+    table_writer_free(writer);
+
+    uint64_t reads[2];
+    for (unsigned backwards = 0; backwards < 2; backwards++) {
+        uint64_t before = simdisk_count(shelf.disk, SIMDISK_READ);
+        cr_assert_eq(get_numbered(KEYS, backwards ? KEYS - 1 : 1), 0);
+        reads[backwards] = simdisk_count(shelf.disk, SIMDISK_READ) - before;
+    }
+    cr_assert_leq(reads[0], BLOCKS / 3);
+    cr_assert_geq(reads[1], BLOCKS);
+
+    simdisk_flip(shelf.disk, table_name(TABLE_KEYS, 1).text, 40 * KIB, 0);
+    unsigned failed = get_numbered(KEYS, 1);
+    cr_assert(failed > 0 && failed <= 5, "%u gets failed", failed);
+}
+
 Test(table, reading_ahead_into_an_unreadable_block_costs_no_entry_before_it)
 {
     fill_shelf(490, 0);
