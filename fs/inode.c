@@ -80,13 +80,16 @@ void inode_attr(const struct inode *inode, struct fs_attr *attr_out)
     };
 }
 
+bool inode_try_lock_shared(struct fs *fs, uint64_t ino)
+{
+    return pthread_rwlock_tryrdlock(&fs->locks[ino % FS_LOCKS]) == 0;
+}
+
 void inode_lock_shared(struct fs *fs, uint64_t ino)
 {
-    pthread_rwlock_t *lock = &fs->locks[ino % FS_LOCKS];
-
-    if (pthread_rwlock_tryrdlock(lock)) {
+    if (!inode_try_lock_shared(fs, ino)) {
         io_will_block(fs->io);
-        pthread_rwlock_rdlock(lock);
+        pthread_rwlock_rdlock(&fs->locks[ino % FS_LOCKS]);
     }
 }
 

@@ -75,6 +75,7 @@ size_t fs_chunk_bytes(const struct fs *fs);
 
 /* For operations that only read. */
 void inode_lock_shared(struct fs *fs, uint64_t ino);
+bool inode_try_lock_shared(struct fs *fs, uint64_t ino);
 void inode_unlock(struct fs *fs, uint64_t ino);
 
 /* Says that one of the inode's records cannot be understood, and returns -EIO. */

@@ -173,12 +173,18 @@ static int plan_piece(struct plan *plan, struct vlog_read *read, size_t *done)
     return 0;
 }
 
+/* A plan is too large to clear for each read. */
+static void begin_plan(struct plan *plan, struct vlog *log, bool may_read_ahead)
+{
+    plan->log = log;
+    plan->may_read_ahead = may_read_ahead;
+    plan->piece_count = plan->request_count = plan->bounce_bytes = 0;
+}
+
 static int read_all(struct vlog *log, struct vlog_read *reads, size_t count, bool may_read_ahead)
 {
-    struct plan plan; /* too large to clear for each read */
-    plan.log = log;
-    plan.may_read_ahead = may_read_ahead;
-    plan.piece_count = plan.request_count = plan.bounce_bytes = 0;
+    struct plan plan;
+    begin_plan(&plan, log, may_read_ahead);
 
     unsigned epoch = spans_enter(log->spans);
     for (struct vlog_read *read = reads; read < reads + count; read++) {
@@ -209,4 +215,40 @@ int vlog_read(struct vlog *log, struct vlog_read *reads, size_t count)
 int vlog_read_stored(struct vlog *log, struct vlog_read *reads, size_t count)
 {
     return read_all(log, reads, count, false);
+}
+
+/* ---- Without waiting ---- */
+
+bool vlog_fetch_start(struct vlog *log, vlog_addr addr, void *bytes, size_t len,
+                      struct vlog_fetch *fetch_out)
+{
+    struct vlog_read read = {addr, len, bytes, 0};
+    size_t done = 0;
+    struct plan plan;
+    begin_plan(&plan, log, len <= READAHEAD_MAX_READ_BYTES);
+
+    fetch_out->epoch = spans_enter(log->spans);
+    if (plan_piece(&plan, &read, &done) || done < len || plan.bounce_bytes) {
+        spans_leave(log->spans, fetch_out->epoch);
+        return false;
+    }
+    fetch_out->request.file = NULL;
+    if (plan.request_count) {
+        fetch_out->request = plan.requests[0];
+        log->counters.read_bytes += len;
+        io_start(&fetch_out->request);
+    }
+    return true;
+}
+
+bool vlog_fetch_is_done(struct vlog_fetch *fetch)
+{
+    return !fetch->request.file || io_is_done(&fetch->request);
+}
+
+int vlog_fetch_finish(struct vlog *log, struct vlog_fetch *fetch)
+{
+    int err = fetch->request.file ? io_finish(&fetch->request) : 0;
+    spans_leave(log->spans, fetch->epoch);
+    return err;
 }

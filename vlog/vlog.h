@@ -123,6 +123,19 @@ int vlog_read(struct vlog *log, struct vlog_read *reads, size_t count);
 /* As vlog_read(), but from the host and never from read-ahead: for checking what is stored. */
 int vlog_read_stored(struct vlog *log, struct vlog_read *reads, size_t count);
 
+/* A read that the caller need not wait for. Private, and must stay in place. Until it is finished,
+ * no file can be taken out of the log. */
+struct vlog_fetch {
+    struct io_request request; /* has no file if the bytes were in memory */
+    unsigned epoch;
+};
+
+/* Starts to read whole blocks into aligned memory. Returns false unless they lie in one place. */
+bool vlog_fetch_start(struct vlog *log, vlog_addr addr, void *bytes, size_t len,
+                      struct vlog_fetch *fetch_out);
+bool vlog_fetch_is_done(struct vlog_fetch *fetch); /* if so, finishing will not wait */
+int vlog_fetch_finish(struct vlog *log, struct vlog_fetch *fetch);
+
 /* True for the names of the log's files. */
 bool vlog_owns_name(const char *name);
 

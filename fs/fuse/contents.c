@@ -16,20 +16,13 @@ static void on_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
     reply_status(req, -ENOSYS);
 }
 
-/* Only I/O that bypasses the cache names a lock owner. O_DIRECT in the flags proves nothing, since
- * the kernel may fall back on the cache, and then holds the page locked. */
-static bool is_direct(const struct fuse_file_info *file)
-{
-    return file->lock_owner != 0;
-}
-
 static void on_read(fuse_req_t req, fuse_ino_t ino, size_t len, off_t offset,
                     struct fuse_file_info *file)
 {
     char *bytes = (char *)crew_self()->scratch;
     ssize_t got = -EINVAL;
 
-    if (!is_direct(file))
+    if (!pages_is_direct(file->lock_owner))
         pages_note_cached_read(server_of(req), ino);
     expect_work(server_of(req), len);
     if (len <= REQUEST_MAX_BYTES)
@@ -110,7 +103,8 @@ static void on_write(fuse_req_t req, fuse_ino_t ino, const char *bytes, size_t l
     if (file->writepage)
         write_back(req, ino, slice_of(bytes, len), (uint64_t)offset);
     else
-        write_through(req, ino, slice_of(bytes, len), (uint64_t)offset, is_direct(file));
+        write_through(req, ino, slice_of(bytes, len), (uint64_t)offset,
+                      pages_is_direct(file->lock_owner));
 }
 
 static void on_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file)

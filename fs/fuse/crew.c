@@ -15,6 +15,7 @@
 
 enum {
     POLL_NS = 150000, /* a client that slept through a read takes this long to wake */
+    FETCH_POLL_NS = 300000,
     MISSES_MAX = 9,
     HEADERS_BYTES = sizeof(struct fuse_in_header) + sizeof(struct fuse_write_in),
     INBOX_BYTES = REQUEST_MAX_BYTES + 2 * FS_BLOCK,
@@ -196,6 +197,23 @@ static void note_poll(struct crew *crew, bool paid_off)
     crew->polls_to_skip = crew->misses ? (1U << (crew->misses - 1)) - 1 : 0;
 }
 
+/* Answers fetches as they end, until a request comes, none is left, or none has ended lately. */
+static size_t receive_beside_fetches(struct crew *crew, void *request, size_t room)
+{
+    struct io *io = crew->server->io;
+    uint64_t give_up_ns = io_now_ns(io) + FETCH_POLL_NS;
+    size_t len = 0;
+
+    while (!len && self->worker.fetches.in_flight && io_now_ns(io) < give_up_ns) {
+        if (fetches_finish_done(&self->worker))
+            give_up_ns = io_now_ns(io) + FETCH_POLL_NS;
+        else
+            sched_yield();
+        len = self->on_duty ? read_request(crew, request, room) : 0;
+    }
+    return len;
+}
+
 /* Returns the request's length, or 0 if none came in time. */
 static size_t receive(struct crew *crew, void *request, size_t room)
 {
@@ -203,6 +221,9 @@ static size_t receive(struct crew *crew, void *request, size_t room)
 
     size_t len = read_request(crew, request, room);
     if (len || !crew->may_poll)
+        return len;
+    len = receive_beside_fetches(crew, request, room);
+    if (len || self->worker.fetches.in_flight || !self->on_duty)
         return len;
     if (crew->polls_to_skip) {
         crew->polls_to_skip--;
@@ -227,11 +248,12 @@ static void serve_while_on_duty(struct crew *crew)
     enum { SKIPPED_BYTES = FS_BLOCK - HEADERS_BYTES };
     uint8_t *request = self->inbox + SKIPPED_BYTES;
 
-    while (self->on_duty) {
-        size_t len = receive(crew, request, INBOX_BYTES - SKIPPED_BYTES);
-        if (!len)
+    for (;;) {
+        size_t len = self->on_duty ? receive(crew, request, INBOX_BYTES - SKIPPED_BYTES) : 0;
+        if (len)
+            request_serve(&self->worker, request, len);
+        else if (!fetches_finish_all(&self->worker))
             return;
-        request_serve(&self->worker, request, len);
     }
 }
 

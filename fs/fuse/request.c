@@ -43,9 +43,8 @@ bool room_may_come(struct server *server, ssize_t result)
     return true;
 }
 
-/* Returns whether the kernel took it. */
-static bool reply(const struct server *server, const struct fuse_in_header *request, int err,
-                  void *body, size_t len)
+bool request_reply(const struct server *server, const struct fuse_in_header *request, int err,
+                   void *body, size_t len)
 {
     struct fuse_out_header header = {
         .len = (uint32_t)(sizeof header + len),
@@ -95,7 +94,7 @@ static void serve_tmpfile(struct server *server, const struct fuse_in_header *re
     if (room_may_come(server, err))
         err = fs_create_unnamed(server->fs, request->nodeid, &node, &attr);
     if (err) {
-        reply(server, request, err, NULL, 0);
+        request_reply(server, request, err, NULL, 0);
         return;
     }
     struct tmpfile_reply made = {
@@ -105,7 +104,7 @@ static void serve_tmpfile(struct server *server, const struct fuse_in_header *re
                   .attr = wire_attr(&attr)},
         .open = {.open_flags = FOPEN_KEEP_CACHE},
     };
-    if (!reply(server, request, 0, &made, sizeof made))
+    if (!request_reply(server, request, 0, &made, sizeof made))
         fs_forget(server->fs, attr.ino, 1);
 }
 
@@ -144,11 +143,11 @@ static void serve_statx(struct server *server, const struct fuse_in_header *requ
     writers_note_stat(server, request->nodeid);
     int err = fs_getattr(server->fs, request->nodeid, &attr);
     if (err) {
-        reply(server, request, err, NULL, 0);
+        request_reply(server, request, err, NULL, 0);
         return;
     }
     struct statx_reply found = {.attr_valid = inodes_cache_seconds(&attr), .stat = statx_of(&attr)};
-    reply(server, request, 0, &found, sizeof found);
+    request_reply(server, request, 0, &found, sizeof found);
 }
 
 static bool asks_to_kill_suid(const struct fuse_in_header *request)
@@ -162,7 +161,7 @@ static bool asks_to_kill_suid(const struct fuse_in_header *request)
     return false;
 }
 
-void request_serve(struct worker *worker, void *request, size_t len)
+void request_serve_at_once(struct worker *worker, void *request, size_t len)
 {
     struct server *server = worker->server;
     const struct fuse_in_header *header = request;
@@ -178,14 +177,24 @@ void request_serve(struct worker *worker, void *request, size_t len)
         break;
     case FUSE_SYNCFS:
     case FUSE_DESTROY: /* both come only with blkdev, where syncfs and umount wait for them */
-        reply(server, header, fs_sync(server->fs), NULL, 0);
+        request_reply(server, header, fs_sync(server->fs), NULL, 0);
         break;
     case FUSE_INTERRUPT: /* requests are short, so the kernel may stop sending these */
-        reply(server, header, -ENOSYS, NULL, 0);
+        request_reply(server, header, -ENOSYS, NULL, 0);
         break;
     default:
         worker->kill_suid = asks_to_kill_suid(header);
         fuse_session_process_buf(server->session, &(struct fuse_buf){.mem = request, .size = len});
     }
     stats_count(worker, header, io_now_ns(server->io) - began_ns);
+}
+
+void request_serve(struct worker *worker, void *request, size_t len)
+{
+    const struct fuse_in_header *header = request;
+
+    if (header->opcode == FUSE_READ && fetches_start(worker, header))
+        return;
+    fetches_finish_all(worker);
+    request_serve_at_once(worker, request, len);
 }

@@ -5,6 +5,7 @@
  *   crew.c      the threads, and which of them reads the device
  *   request.c   dispatch, and the requests that libfuse does not know
  *   names.c, inodes.c, contents.c, xattrs.c   the handlers
+ *   fetches.c   small reads, many in flight on one thread
  *   commands.h  the handler of commands, and its parts
  *   pages.c     the kernel's page cache: bringing it in, and dropping it
  *   writers.c   telling the kernel what came of writing its pages back
@@ -19,12 +20,13 @@
 #include <linux/fuse.h>
 #include <pthread.h>
 
+#include "fs/fetch.h"
 #include "fs/fuse/daemon.h"
 #include "fs/fuse/reports.h"
 #include "fs/upkeep.h"
 
 enum { REQUEST_MAX_BYTES = 1 << 20, CACHE_FOREVER_S = INT32_MAX, WRITER_SLOTS = 64 };
-enum { READER_SLOTS = 4096 };
+enum { READER_SLOTS = 4096, FETCH_SLOTS = 32 };
 
 /* Copying and checksumming this much takes longer than waking another thread. */
 enum { LONG_WORK_BYTES = 128 << 10 };
@@ -111,12 +113,29 @@ struct server {
                      .answers.lock = PTHREAD_MUTEX_INITIALIZER,   \
                      .snapshot_mounts.lock = PTHREAD_MUTEX_INITIALIZER})
 
+/* A READ that is yet to be answered. */
+struct fetch {
+    struct {
+        struct fuse_in_header header;
+        struct fuse_read_in body;
+    } request;
+    uint64_t began_ns;
+    struct fs_fetch read;
+};
+
+struct fetches {
+    uint32_t in_flight, failed; /* a bit for each slot */
+    unsigned reads_to_skip;
+    struct fetch slots[FETCH_SLOTS];
+};
+
 /* One thread of the crew. */
 struct worker {
     struct server *server;
     uint8_t *scratch; /* REQUEST_MAX_BYTES, aligned to FS_BLOCK, for building a reply */
     bool kill_suid;   /* the request in hand says so, in a flag that libfuse drops */
     int err;          /* that it was answered with */
+    struct fetches fetches;
 };
 
 /* ---- session.c ---- */
@@ -158,7 +177,13 @@ void crew_end_kernel_wait(void);
 
 /* ---- request.c ---- */
 
+/* The first may leave a READ in flight. The second needs the thread to have none. */
 void request_serve(struct worker *worker, void *request, size_t len);
+void request_serve_at_once(struct worker *worker, void *request, size_t len);
+
+/* Answers without libfuse. Returns whether the kernel took it. */
+bool request_reply(const struct server *server, const struct fuse_in_header *request, int err,
+                   void *body, size_t len);
 
 static inline struct server *server_of(fuse_req_t req)
 {
@@ -192,7 +217,23 @@ int honour_dirsync(const struct server *server, int err);
  * waits a moment if a name was removed, and says whether to try again. */
 bool room_may_come(struct server *server, ssize_t result);
 
+/* ---- fetches.c ---- */
+
+/* Returns false if the READ must be served the plain way. */
+bool fetches_start(struct worker *worker, const struct fuse_in_header *header);
+
+/* Both return whether they answered any. */
+bool fetches_finish_done(struct worker *worker);
+bool fetches_finish_all(struct worker *worker);
+
 /* ---- pages.c ---- */
+
+/* Only I/O that bypasses the cache names a lock owner. O_DIRECT in the flags proves nothing, since
+ * the kernel may fall back on the cache, and then holds the page locked. */
+static inline bool pages_is_direct(uint64_t lock_owner)
+{
+    return lock_owner != 0;
+}
 
 /* Has the kernel write the file's dirty pages from `offset` on, and drop the clean ones. */
 int pages_bring_in(struct server *server, uint64_t ino, uint64_t offset);

@@ -1,4 +1,5 @@
 /* One bad block of file data, in a store that is otherwise sound. */
+#include "fs/fetch.h"
 #include "fs/format.h"
 #include "fs/snapshot.h"
 #include "fs/upkeep.h"
@@ -63,6 +64,17 @@ Test(damage, a_bad_block_alone_gives_eio_and_the_message_names_the_file)
     cr_assert(holds_pattern(file, BAD + FS_BLOCK, SIZE - BAD - FS_BLOCK));
     assert_rig(rig_idle(&rig, SECOND_NS));
     cr_assert(strstr(simdisk_messages(rig.disk), "/dir/victim"), "%s", simdisk_messages(rig.disk));
+}
+
+Test(damage, a_fetch_of_a_bad_block_fails)
+{
+    static _Alignas(FS_BLOCK) uint8_t bytes[2 * FS_BLOCK];
+    uint64_t file = make_damaged_file();
+    for (uint64_t at = BAD - sizeof bytes; at <= BAD + FS_BLOCK; at += FS_BLOCK) {
+        struct fs_fetch fetch;
+        cr_assert(fs_fetch_start(rig.fs, file, bytes, sizeof bytes, at, &fetch));
+        cr_assert_eq(fs_fetch_finish(rig.fs, &fetch), at > BAD || at + sizeof bytes <= BAD);
+    }
 }
 
 Test(damage, bad_bytes_never_gain_a_good_checksum)

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <inttypes.h>
 
+#include "fs/fetch.h"
 #include "fs/upkeep.h"
 #include "tests/model/memory.h"
 #include "tests/model/op_type.h"
@@ -115,11 +116,21 @@ static bool apply_write(struct call *call)
 
 const struct op_type op_write = {"write", 30, pick_write, run_write, NULL, apply_write};
 
+/* The short cut may decline or fail, but must not differ. */
 static int64_t run_read(struct call *call)
 {
     const struct op *op = call->op;
+    _Alignas(FS_BLOCK) uint8_t fetched[FS_FETCH_MAX_BYTES];
+    struct fs_fetch fetch;
+    bool is_fetched = fs_fetch_start(call->fs, op->ino, fetched, op->len, op->offset, &fetch) &&
+                      fs_fetch_finish(call->fs, &fetch);
+
     call_bytes(call); /* noise, which shows where the read leaves a byte unset */
-    return fs_read(call->fs, op->ino, call->bytes, op->len, op->offset);
+    ssize_t got = fs_read(call->fs, op->ino, call->bytes, op->len, op->offset);
+    if (is_fetched && got >= 0 &&
+        ((uint64_t)got != op->len || memcmp(fetched, call->bytes, got) != 0))
+        return -EILSEQ;
+    return got;
 }
 
 static bool apply_read(struct call *call)

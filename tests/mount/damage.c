@@ -58,6 +58,18 @@ Test(damage, a_bad_block_gives_eio_alone_is_named_and_can_be_repaired)
     }
 }
 
+Test(damage, a_bad_block_fails_none_of_the_small_reads_beside_it)
+{
+    struct mounted mount = mount_with_bad_block("");
+    sh_ok("for block in {39..0}; do\n"
+          "    { dd if=mnt/dir/file of=got.$block iflag=direct bs=4K skip=$block count=1 ||\n"
+          "        echo $block >> failed; } &\n"
+          "done; wait; test \"$(cat failed)\" = 20\n"
+          "cmp <(cat got.{0..39}) <(head -c 80K original; tail -c 76K original)\n"
+          "grep /dir/file " MOUNTED_LOG);
+    mounted_unmount(&mount);
+}
+
 Test(damage, writing_over_a_bad_block_mends_it)
 {
     for (size_t i = 0; i < COUNT_OF(CACHE_MODES); i++) {

@@ -61,6 +61,24 @@ Test(files, a_tree_of_headers_compares_equal_after_a_remount)
     mounted_finish(&mount);
 }
 
+/* More at once than one thread keeps in flight, beside other requests and the collector. */
+Test(files, small_random_reads_in_flight_together_verify)
+{
+    static const char job[] = "fio --name=j --directory=mnt --numjobs=2 --size=4M --rw=randwrite "
+                              "--bsrange=4k-16k --verify=crc32c --verify_fatal=1 --direct=1 "
+                              "--ioengine=libaio --iodepth=40";
+
+    sandbox_require_program("fio");
+    struct mounted mount = mounted_new("-f", "");
+    sh_ok("%s --do_verify=0", job);
+    mounted_remount(&mount);
+    sh_ok("%s --verify_only --loops=4 & reader=$!\n"
+          "for _ in 1 2 3; do head -c 2M /dev/urandom > mnt/churn; shalefs gc mnt; done\n"
+          "wait $reader",
+          job);
+    mounted_finish(&mount);
+}
+
 Test(files, random_writes_from_fio_verify_after_a_remount)
 {
     static const char job[] = "fio --name=j --directory=mnt --numjobs=2 --size=8M --rw=randwrite "
