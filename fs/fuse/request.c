@@ -196,5 +196,8 @@ void request_serve(struct worker *worker, void *request, size_t len)
     if (header->opcode == FUSE_READ && fetches_start(worker, header))
         return;
     fetches_finish_all(worker);
+    if ((header->opcode == FUSE_FSYNC || header->opcode == FUSE_FSYNCDIR) &&
+        syncs_join(worker, header))
+        return;
     request_serve_at_once(worker, request, len);
 }

@@ -6,6 +6,7 @@
  *   request.c   dispatch, and the requests that libfuse does not know
  *   names.c, inodes.c, contents.c, xattrs.c   the handlers
  *   fetches.c   small reads, many in flight on one thread
+ *   syncs.c     fsyncs, many answered by one thread
  *   commands.h  the handler of commands, and its parts
  *   pages.c     the kernel's page cache: bringing it in, and dropping it
  *   writers.c   telling the kernel what came of writing its pages back
@@ -26,7 +27,7 @@
 #include "fs/upkeep.h"
 
 enum { REQUEST_MAX_BYTES = 1 << 20, CACHE_FOREVER_S = INT32_MAX, WRITER_SLOTS = 64 };
-enum { READER_SLOTS = 4096, FETCH_SLOTS = 32 };
+enum { READER_SLOTS = 4096, FETCH_SLOTS = 32, SYNCS_PER_ROUND = 128 };
 
 /* Copying and checksumming this much takes longer than waking another thread. */
 enum { LONG_WORK_BYTES = 128 << 10 };
@@ -48,6 +49,20 @@ struct writer {
     bool owes_recount;
     int refusal;              /* for its next write(2) to fail with, or 0 */
     uint64_t available_bytes; /* when it was refused */
+};
+
+struct sync_round {
+    size_t count;
+    struct sync_request {
+        struct fuse_in_header header;
+        uint64_t began_ns;
+    } requests[SYNCS_PER_ROUND];
+};
+
+struct syncs {
+    pthread_mutex_t lock;
+    bool has_leader; /* always, if any request waits */
+    struct sync_round waiting;
 };
 
 /* One mount: the live one, or a snapshot's. */
@@ -76,6 +91,8 @@ struct server {
     atomic_uint cached_read_expiry_s[READER_SLOTS]; /* by inode; files may share a slot */
     atomic_uint direct_writes_waiting;
     atomic_bool removed_a_name; /* since room_may_come() last waited */
+
+    struct syncs syncs;
 
     struct {
         pthread_mutex_t lock;
@@ -108,6 +125,7 @@ struct server {
                      .traffic = (its_traffic),                    \
                      .stale.lock = PTHREAD_MUTEX_INITIALIZER,     \
                      .stale.dropping = PTHREAD_MUTEX_INITIALIZER, \
+                     .syncs.lock = PTHREAD_MUTEX_INITIALIZER,     \
                      .writers.lock = PTHREAD_MUTEX_INITIALIZER,   \
                      .scrub.lock = PTHREAD_MUTEX_INITIALIZER,     \
                      .answers.lock = PTHREAD_MUTEX_INITIALIZER,   \
@@ -177,7 +195,7 @@ void crew_end_kernel_wait(void);
 
 /* ---- request.c ---- */
 
-/* The first may leave a READ in flight. The second needs the thread to have none. */
+/* The first may leave a READ or FSYNC for later. The second needs the thread to have no fetches. */
 void request_serve(struct worker *worker, void *request, size_t len);
 void request_serve_at_once(struct worker *worker, void *request, size_t len);
 
@@ -225,6 +243,12 @@ bool fetches_start(struct worker *worker, const struct fuse_in_header *header);
 /* Both return whether they answered any. */
 bool fetches_finish_done(struct worker *worker);
 bool fetches_finish_all(struct worker *worker);
+
+/* ---- syncs.c ---- */
+
+/* Has an FSYNC answered, by this thread or later by another. Returns false if too many wait, and it
+ * must be served the plain way. */
+bool syncs_join(struct worker *worker, const struct fuse_in_header *header);
 
 /* ---- pages.c ---- */
 
