@@ -16,6 +16,7 @@
 enum {
     POLL_NS = 150000, /* a client that slept through a read takes this long to wake */
     FETCH_POLL_NS = 300000,
+    LOOKS_PER_YIELD = 8, /* at fetches, whose clients sleep and so need the core less */
     MISSES_MAX = 9,
     HEADERS_BYTES = sizeof(struct fuse_in_header) + sizeof(struct fuse_write_in),
     INBOX_BYTES = REQUEST_MAX_BYTES + 2 * FS_BLOCK,
@@ -204,10 +205,12 @@ static size_t receive_beside_fetches(struct crew *crew, void *request, size_t ro
     uint64_t give_up_ns = io_now_ns(io) + FETCH_POLL_NS;
     size_t len = 0;
 
-    while (!len && self->worker.fetches.in_flight && io_now_ns(io) < give_up_ns) {
+    for (unsigned looks = 1; !len && self->worker.fetches.in_flight; looks++) {
         if (fetches_finish_done(&self->worker))
             give_up_ns = io_now_ns(io) + FETCH_POLL_NS;
-        else
+        else if (io_now_ns(io) >= give_up_ns)
+            break;
+        else if (looks % LOOKS_PER_YIELD == 0)
             sched_yield();
         len = self->on_duty ? read_request(crew, request, room) : 0;
     }

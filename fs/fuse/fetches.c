@@ -92,6 +92,8 @@ bool fetches_start(struct worker *worker, const struct fuse_in_header *header)
         return false;
     fetches->in_flight |= 1U << slot;
     crew_resume();
-    fetches_finish_done(worker);
+    /* The others can wait until no request does, since a client that wakes may take this core. */
+    if (fs_fetch_is_done(&fetch->read))
+        fetches_finish_done(worker);
     return true;
 }

@@ -87,6 +87,41 @@ Test(requests, more_seekers_than_threads_all_find_their_dirty_pages)
     mounted_finish(&mount);
 }
 
+static pthread_barrier_t all_are_ready;
+
+static void *write_and_sync(void *name)
+{
+    int fd = open(name, O_WRONLY | O_CREAT, 0644);
+    bool good = write(fd, name, strlen(name)) == (ssize_t)strlen(name);
+
+    pthread_barrier_wait(&all_are_ready);
+    good = good && fsync(fd) == 0;
+    return close(fd) == 0 && good ? NULL : name;
+}
+
+Test(requests, more_fsyncs_than_one_round_takes_are_all_answered_and_kept)
+{
+    enum { SYNCERS = 400 };
+    struct mounted mount = mounted_new("", "cache=writethrough");
+    pthread_t threads[SYNCERS];
+    char names[SYNCERS][16];
+
+    pthread_barrier_init(&all_are_ready, NULL, SYNCERS);
+    for (int i = 0; i < SYNCERS; i++) {
+        snprintf(names[i], sizeof names[i], "mnt/%d", i);
+        cr_assert_eq(pthread_create(&threads[i], NULL, write_and_sync, names[i]), 0);
+    }
+    for (int i = 0; i < SYNCERS; i++) {
+        void *failed;
+        pthread_join(threads[i], &failed);
+        cr_assert_null(failed, "%s failed", names[i]);
+    }
+    mounted_kill(&mount);
+    mounted_mount(&mount);
+    sh_ok("for name in mnt/{0..%d}; do test \"$(< $name)\" = $name; done", SYNCERS - 1);
+    mounted_finish(&mount);
+}
+
 Test(requests, pages_that_the_store_refused_are_dropped)
 {
     struct mounted mount = mounted_new("--size 64M", "");
