@@ -68,22 +68,28 @@ static void *seek_among_dirty_pages(void *name)
     return close(fd) == 0 && good ? NULL : name;
 }
 
-Test(requests, more_seekers_than_threads_all_find_their_dirty_pages)
+/* Gives each thread the name of a file of its own. It returns NULL if all went well. */
+static void run_threads(int count, void *(*work)(void *name))
 {
-    enum { SEEKERS = 100 };
-    struct mounted mount = mounted_new("", "");
-    pthread_t threads[SEEKERS];
-    char names[SEEKERS][16];
+    pthread_t threads[count];
+    char names[count][16];
 
-    for (int i = 0; i < SEEKERS; i++) {
+    for (int i = 0; i < count; i++) {
         snprintf(names[i], sizeof names[i], "mnt/%d", i);
-        cr_assert_eq(pthread_create(&threads[i], NULL, seek_among_dirty_pages, names[i]), 0);
+        cr_assert_eq(pthread_create(&threads[i], NULL, work, names[i]), 0);
     }
-    for (int i = 0; i < SEEKERS; i++) {
+    for (int i = 0; i < count; i++) {
         void *failed;
         pthread_join(threads[i], &failed);
         cr_assert_null(failed, "wrong answer in %s", names[i]);
     }
+}
+
+Test(requests, more_seekers_than_threads_all_find_their_dirty_pages)
+{
+    struct mounted mount = mounted_new("", "");
+
+    run_threads(100, seek_among_dirty_pages);
     mounted_finish(&mount);
 }
 
@@ -103,19 +109,9 @@ Test(requests, more_fsyncs_than_one_round_takes_are_all_answered_and_kept)
 {
     enum { SYNCERS = 400 };
     struct mounted mount = mounted_new("", "cache=writethrough");
-    pthread_t threads[SYNCERS];
-    char names[SYNCERS][16];
 
     pthread_barrier_init(&all_are_ready, NULL, SYNCERS);
-    for (int i = 0; i < SYNCERS; i++) {
-        snprintf(names[i], sizeof names[i], "mnt/%d", i);
-        cr_assert_eq(pthread_create(&threads[i], NULL, write_and_sync, names[i]), 0);
-    }
-    for (int i = 0; i < SYNCERS; i++) {
-        void *failed;
-        pthread_join(threads[i], &failed);
-        cr_assert_null(failed, "%s failed", names[i]);
-    }
+    run_threads(SYNCERS, write_and_sync);
     mounted_kill(&mount);
     mounted_mount(&mount);
     sh_ok("for name in mnt/{0..%d}; do test \"$(< $name)\" = $name; done", SYNCERS - 1);
