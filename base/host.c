@@ -165,6 +165,7 @@ static const struct io_ops host_ops = {
     .run = host_run,
     .start = host_start,
     .is_done = host_is_done,
+    .await_own = host_await_own,
     .finish = host_finish,
 };
 

@@ -42,6 +42,9 @@ struct host_ring_pool {
     unsigned count;
 };
 
+/* The completion queue is twice the depth, so it cannot overflow. */
+enum { RING_DEPTH = 128 };
+
 /* Serves every io_start(). Its two queues have a lock each, so submitting never delays reaping. */
 struct host_shared_ring {
     pthread_mutex_t submit_lock;
@@ -49,8 +52,11 @@ struct host_shared_ring {
 
     pthread_mutex_t reap_lock;
     pthread_cond_t reaped;
-    unsigned in_flight;
-    bool has_reaper; /* a thread waits in the kernel, and the completion queue is its alone */
+    struct {
+        bool is_taken;
+        pthread_t starter;
+    } slots[RING_DEPTH]; /* one for each request in flight */
+    bool has_reaper;     /* a thread waits in the kernel, and the completion queue is its alone */
 };
 
 struct host {
@@ -134,3 +140,4 @@ void host_run(struct io *io, struct io_request *requests, size_t count);
 void host_start(struct io_request *request);
 bool host_is_done(struct io_request *request);
 void host_finish(struct io_request *request);
+void host_await_own(struct io *io);

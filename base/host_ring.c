@@ -7,8 +7,7 @@
 
 #include "base/host_private.h"
 
-/* The completion queue is twice the depth, so it cannot overflow. */
-enum { RING_DEPTH = 128, MOST_POOLED_RINGS = 16, MOST_BYTES_AT_ONCE = GIB };
+enum { MOST_POOLED_RINGS = 16, MOST_BYTES_AT_ONCE = GIB };
 enum { POLLED_READ_BYTES = 16 * KIB, POLL_NS = 200000 };
 
 struct host_ring {
@@ -80,19 +79,17 @@ static void ring_await(struct host_ring *ring, unsigned count)
         nanosleep(&(struct timespec){.tv_nsec = MILLISECOND_NS}, NULL);
 }
 
-/* Marks the completed requests done, and returns how many they were. */
-static unsigned ring_reap(struct host_ring *ring)
+/* Returns a request that has completed, with its result set, or NULL. */
+static struct io_request *ring_take_completed(struct host_ring *ring)
 {
     struct io_uring_cqe *completion;
-    unsigned count = 0;
 
-    for (; io_uring_peek_cqe(&ring->uring, &completion) == 0; count++) {
-        struct io_request *request = io_uring_cqe_get_data(completion);
-        request->result = completion->res;
-        io_uring_cqe_seen(&ring->uring, completion);
-        request->done = true;
-    }
-    return count;
+    if (io_uring_peek_cqe(&ring->uring, &completion) != 0)
+        return NULL;
+    struct io_request *request = io_uring_cqe_get_data(completion);
+    request->result = completion->res;
+    io_uring_cqe_seen(&ring->uring, completion);
+    return request;
 }
 
 void host_rings_init(struct host *host)
@@ -174,8 +171,11 @@ static void run_together(struct host *host, struct host_ring *ring, struct io_re
     io_will_block(&host->io);
     if (left && is_small_read(requests, count))
         ring_poll(host, ring);
-    for (; left; left -= ring_reap(ring))
+    while (left) {
         ring_await(ring, left);
+        while (ring_take_completed(ring))
+            left--;
+    }
     for (size_t i = 0; i < count; i++)
         host_end_transfer(&requests[i]);
 }
@@ -206,18 +206,74 @@ void host_run(struct io *io, struct io_request *requests, size_t count)
 
 /* ---- In the background ---- */
 
-static bool claim_slot(struct host_shared_ring *shared)
+/* The functions from here to reap_or_wait() need the reap lock. */
+static void reap(struct host_shared_ring *shared)
+{
+    for (struct io_request *request; (request = ring_take_completed(shared->ring));) {
+        shared->slots[request->slot].is_taken = false;
+        request->done = true;
+    }
+}
+
+/* RING_DEPTH if there is none. */
+static unsigned free_slot(const struct host_shared_ring *shared)
+{
+    unsigned slot = 0;
+
+    while (slot < RING_DEPTH && shared->slots[slot].is_taken)
+        slot++;
+    return slot;
+}
+
+static bool has_own_in_flight(const struct host_shared_ring *shared)
+{
+    for (unsigned slot = 0; slot < RING_DEPTH; slot++)
+        if (shared->slots[slot].is_taken &&
+            pthread_equal(shared->slots[slot].starter, pthread_self()))
+            return true;
+    return false;
+}
+
+/* One thread waits in the kernel and reaps for all; the others wait for it. */
+static void reap_or_wait(struct host_shared_ring *shared)
+{
+    if (shared->has_reaper) {
+        pthread_cond_wait(&shared->reaped, &shared->reap_lock);
+        return;
+    }
+    shared->has_reaper = true;
+    pthread_mutex_unlock(&shared->reap_lock);
+    ring_await(shared->ring, 1);
+    pthread_mutex_lock(&shared->reap_lock);
+    shared->has_reaper = false;
+    reap(shared);
+    pthread_cond_broadcast(&shared->reaped);
+}
+
+static bool claim_slot(struct host_shared_ring *shared, struct io_request *request)
 {
     pthread_mutex_lock(&shared->reap_lock);
-    if (shared->in_flight == RING_DEPTH && !shared->has_reaper)
-        shared->in_flight -= ring_reap(shared->ring);
-    bool has_room = shared->in_flight < RING_DEPTH;
-    shared->in_flight += has_room;
+    request->slot = free_slot(shared);
+    if (request->slot == RING_DEPTH && !shared->has_reaper) {
+        reap(shared);
+        request->slot = free_slot(shared);
+    }
+    bool has_room = request->slot < RING_DEPTH;
+    if (has_room) {
+        shared->slots[request->slot].is_taken = true;
+        shared->slots[request->slot].starter = pthread_self();
+    }
     pthread_mutex_unlock(&shared->reap_lock);
     return has_room;
 }
 
-/* A submission that fails keeps its slot, since the ring is then never used again. */
+static void release_slot(struct host_shared_ring *shared, unsigned slot)
+{
+    pthread_mutex_lock(&shared->reap_lock);
+    shared->slots[slot].is_taken = false;
+    pthread_mutex_unlock(&shared->reap_lock);
+}
+
 static bool submit_shared(struct host *host, struct io_request *request)
 {
     struct host_shared_ring *shared = &host->shared;
@@ -226,9 +282,11 @@ static bool submit_shared(struct host *host, struct io_request *request)
     pthread_mutex_lock(&shared->submit_lock);
     if (!shared->ring)
         shared->ring = ring_new(host);
-    if (shared->ring && !shared->ring->is_jammed && claim_slot(shared)) {
+    if (shared->ring && !shared->ring->is_jammed && claim_slot(shared, request)) {
         ring_queue(shared->ring, request);
         submitted = ring_submit(host, shared->ring, 1) == 1;
+        if (!submitted)
+            release_slot(shared, request->slot);
     }
     pthread_mutex_unlock(&shared->submit_lock);
     return submitted;
@@ -251,34 +309,30 @@ bool host_is_done(struct io_request *request)
         return true;
     pthread_mutex_lock(&shared->reap_lock);
     if (!shared->has_reaper)
-        shared->in_flight -= ring_reap(shared->ring);
+        reap(shared);
     pthread_mutex_unlock(&shared->reap_lock);
     return request->done;
 }
 
-/* One thread waits in the kernel and reaps for all; the others wait for it. */
-static void await_shared(struct host_shared_ring *shared, const struct io_request *request)
-{
-    pthread_mutex_lock(&shared->reap_lock);
-    while (!request->done) {
-        if (shared->has_reaper) {
-            pthread_cond_wait(&shared->reaped, &shared->reap_lock);
-            continue;
-        }
-        shared->has_reaper = true;
-        pthread_mutex_unlock(&shared->reap_lock);
-        ring_await(shared->ring, 1);
-        pthread_mutex_lock(&shared->reap_lock);
-        shared->has_reaper = false;
-        shared->in_flight -= ring_reap(shared->ring);
-        pthread_cond_broadcast(&shared->reaped);
-    }
-    pthread_mutex_unlock(&shared->reap_lock);
-}
-
 void host_finish(struct io_request *request)
 {
-    if (!request->done)
-        await_shared(&host_of(request->file->io)->shared, request);
+    struct host_shared_ring *shared = &host_of(request->file->io)->shared;
+
+    if (!request->done) {
+        pthread_mutex_lock(&shared->reap_lock);
+        while (!request->done)
+            reap_or_wait(shared);
+        pthread_mutex_unlock(&shared->reap_lock);
+    }
     host_end_transfer(request);
+}
+
+void host_await_own(struct io *io)
+{
+    struct host_shared_ring *shared = &host_of(io)->shared;
+
+    pthread_mutex_lock(&shared->reap_lock);
+    while (has_own_in_flight(shared))
+        reap_or_wait(shared);
+    pthread_mutex_unlock(&shared->reap_lock);
 }

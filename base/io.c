@@ -376,3 +376,9 @@ int io_finish(struct io_request *request)
         io->ops->finish(request);
     return end_request(request);
 }
+
+void io_await_own(struct io *io)
+{
+    if (io->ops->await_own)
+        io->ops->await_own(io);
+}

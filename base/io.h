@@ -138,6 +138,7 @@ struct io_request {
     atomic_bool done; /* private from here on */
     bool refused;
     int fd;
+    unsigned slot;
 };
 
 /* Runs the requests together and waits for all. Returns the first failed one's result. */
@@ -148,6 +149,11 @@ int io_run(struct io *io, struct io_request *requests, size_t count);
 void io_start(struct io_request *request);
 bool io_is_done(struct io_request *request); /* if so, io_finish() will not wait */
 int io_finish(struct io_request *request);
+
+/* Waits for the host to end every request that this thread has started. The kernel completes a
+ * request in its starter, and not while that sleeps uninterruptibly. So call this before any such
+ * sleep that may depend on whoever finishes them. */
+void io_await_own(struct io *io);
 
 /* ---- Watching the traffic ---- */
 

@@ -35,6 +35,7 @@ struct io_ops {
     void (*start)(struct io_request *request);
     bool (*is_done)(struct io_request *request);
     void (*finish)(struct io_request *request);
+    void (*await_own)(struct io *io); /* may be NULL */
 };
 
 struct io {

@@ -72,7 +72,6 @@ static void write_back(fuse_req_t req, uint64_t ino, struct slice bytes, uint64_
 {
     struct server *server = server_of(req);
 
-    server->writeback_begun_bytes += bytes.len;
     expect_work(server, bytes.len);
     uint64_t allocated_before = allocated_bytes(server->fs, ino);
     ssize_t written = write_whole(server, ino, bytes, offset);
@@ -83,7 +82,6 @@ static void write_back(fuse_req_t req, uint64_t ino, struct slice bytes, uint64_
         writers_note_blocks(server, ino);
     }
     reply_written(req, written);
-    server->writeback_ended_bytes += bytes.len;
 }
 
 static void write_through(fuse_req_t req, uint64_t ino, struct slice bytes, uint64_t offset,

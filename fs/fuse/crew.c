@@ -155,6 +155,8 @@ int crew_begin_kernel_wait(void)
     if (!err)
         crew->waiting_on_kernel++;
     pthread_mutex_unlock(&crew->lock);
+    if (!err)
+        io_await_own(crew->server->io); /* those other requests may need what this thread started */
     return err;
 }
 

@@ -189,15 +189,27 @@ void request_serve_at_once(struct worker *worker, void *request, size_t len)
     stats_count(worker, header, io_now_ns(server->io) - began_ns);
 }
 
+static uint32_t written_back_bytes(const struct fuse_in_header *header)
+{
+    const struct fuse_write_in *body = (const void *)(header + 1);
+
+    return header->opcode == FUSE_WRITE && (body->write_flags & FUSE_WRITE_CACHE) ? body->size : 0;
+}
+
 void request_serve(struct worker *worker, void *request, size_t len)
 {
     const struct fuse_in_header *header = request;
 
     if (header->opcode == FUSE_READ && fetches_start(worker, header))
         return;
+
+    /* Counted while this thread has the duty, and so before any later request is answered. */
+    uint32_t writeback_bytes = written_back_bytes(header);
+    worker->server->writeback_begun_bytes += writeback_bytes;
     fetches_finish_all(worker);
     if ((header->opcode == FUSE_FSYNC || header->opcode == FUSE_FSYNCDIR) &&
         syncs_join(worker, header))
         return;
     request_serve_at_once(worker, request, len);
+    worker->server->writeback_ended_bytes += writeback_bytes;
 }

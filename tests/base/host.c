@@ -414,6 +414,28 @@ Test(host_threads, reads_race_evictions_and_reap_for_each_other)
     io_free(io);
 }
 
+Test(host, a_thread_can_await_all_that_it_has_started)
+{
+    struct io *io = open_host((struct host_options){0});
+    struct io_file *file = blocks_create(io, "a", FILES);
+    struct io_request requests[FILES];
+
+    io_await_own(io);
+    for (int i = 0; i < FILES; i++) {
+        requests[i] = blocks_request(file, i, i + 1, true);
+        io_start(&requests[i]);
+    }
+    io_await_own(io);
+    for (int i = 0; i < FILES; i++)
+        cr_assert(requests[i].done);
+    for (int i = 0; i < FILES; i++) {
+        cr_assert_eq(io_finish(&requests[i]), 0);
+        free(requests[i].bytes);
+    }
+    io_close(file);
+    io_free(io);
+}
+
 static void *start_and_exit(void *requests)
 {
     for (int i = 0; i < FILES; i++)

@@ -93,6 +93,29 @@ Test(requests, more_seekers_than_threads_all_find_their_dirty_pages)
     mounted_finish(&mount);
 }
 
+/* The daemon's thread that writes these pages to the log may be the next to wait for more. */
+static void *seek_behind_large_writes(void *name)
+{
+    static const char bytes[MIB] = {1};
+    int fd = open(name, O_RDWR | O_CREAT, 0644);
+    bool good = true;
+
+    for (int round = 0; good && round < 8; round++) {
+        for (off_t at = MIB; good && at <= 16 * (off_t)MIB; at += MIB)
+            good = pwrite(fd, bytes, MIB, at) == MIB;
+        good = good && lseek(fd, 0, SEEK_DATA) == MIB;
+    }
+    return close(fd) == 0 && good ? NULL : name;
+}
+
+Test(requests, a_seek_does_not_strand_the_writes_that_its_thread_started)
+{
+    struct mounted mount = mounted_new("", "");
+
+    run_threads(3, seek_behind_large_writes);
+    mounted_finish(&mount);
+}
+
 static pthread_barrier_t all_are_ready;
 
 static void *write_and_sync(void *name)
