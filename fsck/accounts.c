@@ -152,9 +152,9 @@ static int rescue_window(void *context, struct file_window *window)
     return mask ? blocks_rescue(disputes->fsck, window, mask) : 0;
 }
 
-/* Only the tree knows where its large values lie, so all are put again. The compaction ends the
- * claims of the versions that they replace. */
-static int rescue_large_values(struct fsck *fsck, uint64_t disputed_bytes)
+/* Only the tree knows where its values lie, so all that are longer than `inline_bytes` are put
+ * again. The compaction ends the claims of the versions that they replace. */
+static int rescue_values(struct fsck *fsck, uint64_t disputed_bytes, size_t inline_bytes)
 {
     struct scan scan;
     int err = 0;
@@ -163,9 +163,9 @@ static int rescue_large_values(struct fsck *fsck, uint64_t disputed_bytes)
                       "large values (%s) are freed, or claimed twice",
                       units_size(disputed_bytes).text))
         return 0;
-    scan_inodes(&scan, fsck, FS_ROOT, FS_INO_END, SCAN_OF(KEY_INODE) | SCAN_OF(KEY_XATTR));
+    scan_range(&scan, fsck, slice_of(NULL, 0), slice_of(NULL, 0), SCAN_ALL_SOUND);
     while (!err && scan_next(&scan)) {
-        if (scan.record.value.len <= FS_INLINE_MAX)
+        if (scan.record.value.len <= inline_bytes)
             continue;
         kv_batch_put(&fsck->batch, scan.record.key, scan.record.value);
         err = fsck_commit(fsck);
@@ -180,7 +180,7 @@ static int settle(struct fsck *fsck, struct disputes *disputes)
     merge_ranges(disputes);
     int err = blocks_walk(fsck, "moving blocks", rescue_window, disputes);
     if (!err && fsck->result->problems == problems)
-        err = rescue_large_values(fsck, disputes->bytes);
+        err = rescue_values(fsck, disputes->bytes, FS_INLINE_MAX);
     return err;
 }
 
@@ -188,6 +188,7 @@ int check_accounts(struct fsck *fsck)
 {
     struct disputes disputes = {.fsck = fsck};
     uint64_t bytes_before = UINT64_MAX;
+    bool has_copied_all = false;
     int err = 0;
 
     /* With a problem left, the audit would only echo it. */
@@ -198,10 +199,14 @@ int check_accounts(struct fsck *fsck)
         err = run_audit(fsck, &disputes);
         if (err || !disputes.bytes)
             break;
-        if (disputes.bytes < bytes_before)
+        if (disputes.bytes < bytes_before) {
             err = settle(fsck, &disputes);
-        else
+        } else if (!has_copied_all) { /* the format lets a small value lie in the log too */
+            has_copied_all = true;
+            err = rescue_values(fsck, disputes.bytes, 0);
+        } else {
             fsck_give_up(fsck, "live bytes remain in dispute: copy the files to a new store");
+        }
         bytes_before = disputes.bytes;
     }
     buf_free(&disputes.ranges);

@@ -12,6 +12,7 @@
 
 /* Which records a scan yields: the sound ones of some types, or all, sound or not. */
 #define SCAN_OF(type) (1U << ((unsigned)(type) % 16))
+#define SCAN_ALL_SOUND 0xffffU
 #define SCAN_EVERYTHING (~0U)
 
 /* Its bytes last until the next step. */

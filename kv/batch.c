@@ -168,6 +168,7 @@ bool batch_next_op(struct batch_reader *reader, struct batch_op *op_out)
         entry->pointer.addr = take_le64(in);
         entry->pointer.checksum = take_le32(in);
         in->bad |= !entry->pointer.len || !entry->pointer.addr || entry->pointer.addr > INT64_MAX;
+        in->bad |= key_is_reserved(entry->key);
         break;
     case BATCH_DELETE:
         *entry = take_key(reader, ENTRY_TOMBSTONE);

@@ -1,6 +1,7 @@
 #include "tests/fsck/faults.h"
 
 #include "fs/claims.h"
+#include "kv/batch_codec.h"
 #include "kv/garbage.h"
 #include "tests/fsck/must.h"
 #include "vlog/reclaim.h"
@@ -276,6 +277,18 @@ static void large_value_freed(struct planter *planter)
     MUST(tree_walk_values(planter->kv, drop_value, &planter->batch));
 }
 
+/* As a tree with other options could have stored it. */
+static void small_value_freed(struct planter *planter)
+{
+    struct inode inode = plant_inode(planter, "/big");
+    struct batch_summary summary;
+
+    plant_put_inode(planter, &inode);
+    MUST(batch_prepare(&planter->batch, 1, &summary));
+    plant_commit(planter);
+    large_value_freed(planter);
+}
+
 static void leaked_blob(struct planter *planter)
 {
     kv_batch_add_blob(&planter->batch, JUNK);
@@ -413,6 +426,7 @@ const struct fault faults[] = {
     SAFE(block_freed, "freed, or claimed twice", .told = "/big: may be out of date"),
     SAFE(block_claimed_twice, "claimed twice", .told = "/big: may be out", .changes = "/big "),
     SAFE(large_value_freed, "large values"),
+    SAFE(small_value_freed, "large values"),
     SAFE(leaked_blob, "unused but not recorded as dead"),
     SAFE(high_share_count, "is 5, should be 1"),
     SAFE(needless_share_count, "is 1, should be 0"),
