@@ -170,6 +170,8 @@ static int record_outcome(struct gc *gc)
          at = span.end)
         err = summarize_span(gc, &span, &region, &stale);
     dead_bytes -= ranges_bytes(&stale);
+    if (!err && stale.len)
+        err = vlog_sweep(gc->log);
     if (!err)
         err = ledger_apply(&gc->ledger, LEDGER_FORGET, &stale);
     buf_free(&stale);

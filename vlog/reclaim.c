@@ -223,6 +223,11 @@ int log_sweep(struct vlog *log, bool recycle)
     return 0;
 }
 
+int vlog_sweep(struct vlog *log)
+{
+    return log_is_writable(log) ? log_sweep(log, false) : -EROFS;
+}
+
 /* Covers a span with an empty file, so that no other file's name can claim it again. */
 static int publish_void(struct vlog *log, const struct span *span)
 {

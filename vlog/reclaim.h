@@ -41,6 +41,10 @@ int vlog_punch(struct vlog *log, const struct vlog_range *ranges, size_t count);
  * as one of a few spares: appending into blocks that were written before makes syncs cheaper. */
 int vlog_drop_span(struct vlog *log, const struct vlog_span *span, bool recycle);
 
+/* Durably removes any file that has lost its spans but, after an error, is still there. Until then
+ * the next mount would find those spans again. */
+int vlog_sweep(struct vlog *log);
+
 /* The room in the spares, and in the open segment past the log's end. */
 uint64_t vlog_unused_bytes(struct vlog *log);
 

@@ -138,6 +138,30 @@ Test(gc_faults, a_failed_host_call_loses_nothing)
     fail_each(SIMDISK_OTHER, 5);
 }
 
+Test(gc_faults, a_file_that_could_not_be_removed_stays_on_record_as_dead)
+{
+    struct gc_rig origin = {0};
+    start_with_garbage(&origin);
+
+    bool reached = true;
+    for (uint64_t nth = 1; reached; nth++) {
+        struct gc_rig rig = {.disk = simdisk_clone(origin.disk), .options = origin.options};
+        gc_rig_open(&rig);
+        gc_rig_rest(&rig);
+        gc_rig_thin_out(&rig, KEYS, 100);
+        uint64_t live_bytes = gc_rig_check(&rig);
+        uint64_t before = simdisk_count(rig.disk, SIMDISK_OTHER);
+        simdisk_fail(rig.disk, SIMDISK_OTHER, nth);
+        gc_rig_collect(&rig);
+        reached = simdisk_count(rig.disk, SIMDISK_OTHER) - before >= nth;
+        simdisk_fail(rig.disk, SIMDISK_OTHER, 0);
+        gc_rig_collect(&rig);
+        gc_rig_close(&rig);
+        expect_recovery(&rig, rig.disk, live_bytes);
+    }
+    gc_rig_end(&origin);
+}
+
 Test(gc_faults, a_failed_allocation_loses_nothing)
 {
     fail_each(SIMDISK_CALLS, 7);
