@@ -84,7 +84,7 @@ static void run(struct plan *plan)
 
 static bool continues_last(const struct plan *plan, const struct piece *piece, bool is_direct)
 {
-    if (!plan->request_count || plan->is_direct[plan->request_count - 1] != is_direct)
+    if (plan->is_direct[plan->request_count - 1] != is_direct)
         return false;
     const struct io_request *last = &plan->requests[plan->request_count - 1];
     uint64_t offset = piece->range.offset;
@@ -102,7 +102,7 @@ static void add_piece(struct plan *plan, struct piece piece)
         run(plan);
     struct file_range range = piece.range;
     bool is_direct = ((uintptr_t)piece.bytes | range.offset | range.len) % IO_BLOCK == 0;
-    if (!continues_last(plan, &piece, is_direct)) {
+    if (!plan->request_count || !continues_last(plan, &piece, is_direct)) {
         plan->is_direct[plan->request_count] = is_direct;
         plan->requests[plan->request_count++] = (struct io_request){
             .file = range.file, .bytes = piece.bytes, .offset = align_down(range.offset, IO_BLOCK)};

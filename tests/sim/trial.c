@@ -313,7 +313,10 @@ bool trial_write_more(struct trial *trial)
 {
     struct rig *rig = &trial->rig;
     struct op create = {.type = &op_create, .ino = FS_ROOT, .mode = S_IFREG | 0644};
-    snprintf(create.name, sizeof create.name, "more%" PRIu64, rig->model->highest_ino);
+    uint64_t number = rig->model->highest_ino;
+    do /* a rename may have given such a name to any kind of node */
+        snprintf(create.name, sizeof create.name, "more%" PRIu64, number++);
+    while (model_child(rig->model, FS_ROOT, create.name));
     if (!trial_apply(trial, &create))
         return false;
     const struct node *file = model_child(rig->model, FS_ROOT, create.name);
