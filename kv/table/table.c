@@ -22,6 +22,7 @@ struct table {
     _Atomic uint32_t reported_offset; /* of the last damage, which is not reported twice in a row */
     atomic_bool last_get_was_in_vain; /* threads may race on this, which costs only speed */
     struct sketch sketch;
+    struct key_gap gap;
     uint8_t keys[];
 };
 
@@ -94,6 +95,11 @@ const struct table_info *table_info(const struct table *table)
 struct sketch *table_sketch(struct table *table)
 {
     return &table->sketch;
+}
+
+void table_set_gap(struct table *table, struct key_gap gap)
+{
+    table->gap = gap;
 }
 
 /* The place of the first table whose last key is not below `key`, or `count`. */
@@ -305,7 +311,7 @@ static int get_top(struct table *table, struct cache_block **block_out)
 /* ---- Gets ---- */
 
 /* Keys that are wanted together mostly lie together, as the inodes of one directory do, though they
- * are seldom asked for in their order. So the second miss in a region reads all of it. */
+ * are seldom asked for in their order. So repeated misses in a region read all of it. */
 static bool region_pays(const struct table *table, uint32_t start)
 {
     return cache_note_miss(table->env->cache, key_at(table, start));
@@ -375,7 +381,9 @@ static int find_partition(struct table *table, const struct lookup *lookup,
                           struct partition *partition_out)
 {
     const struct table_info *info = &table->info;
-    if (slice_compare(lookup->key, info->first_key) < 0 ||
+    uint64_t word = key_word(lookup->key);
+    if ((word > table->gap.after && word < table->gap.before) ||
+        slice_compare(lookup->key, info->first_key) < 0 ||
         slice_compare(lookup->key, info->last_key) > 0)
         return 0;
     *partition_out = table_only_partition(info);

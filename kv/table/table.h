@@ -110,6 +110,15 @@ int table_heal(struct table *table);
  * for a table that was written before the store was opened. */
 struct sketch *table_sketch(struct table *table);
 
+/* A table has no key whose key_word() lies strictly between these. */
+struct key_gap {
+    uint64_t after, before;
+};
+
+/* For the table's writer, before anyone reads the table. The last table of each run reaches from
+ * its users' keys up to GC's, and a get of any newer key would otherwise probe them all. */
+void table_set_gap(struct table *table, struct key_gap gap);
+
 /* Looks up a version of a key. Returns 1 if there is one, even a tombstone, 0 if not, or an error.
  * An inline value replaces the contents of `value_out`, and the entry points there. */
 int table_get(struct table *table, const struct lookup *lookup, struct entry *entry_out,

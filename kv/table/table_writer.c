@@ -41,6 +41,7 @@ struct table_writer {
     struct number_list hashes;              /* of each distinct key in each partition */
     size_t partition_start;                 /* where the current partition's hashes start */
     struct table_info info;
+    struct key_gap widest_gap;
     bool last_is_tombstone;
     uint8_t first_key[KV_KEY_MAX];
 };
@@ -233,6 +234,9 @@ int table_writer_add(struct table_writer *writer, const struct entry *entry)
         if (starts_partition)
             end_partition(writer);
         is_new_key = order != 0;
+        struct key_gap gap = {key_word(writer->data.last.key), key_word(entry->key)};
+        if (gap.before - gap.after > writer->widest_gap.before - writer->widest_gap.after)
+            writer->widest_gap = gap;
     } else if (begin_table(writer, entry)) {
         return -ENOMEM;
     }
@@ -382,6 +386,7 @@ static int write_table(struct table_writer *writer, const struct checkpoint *che
     const uint64_t *hashes = writer->hashes.items;
     for (size_t i = 0; i < writer->hashes.count; i++)
         sketch_add(table_sketch(table), hashes[i]);
+    table_set_gap(table, writer->widest_gap);
     *table_out = table;
     return 0;
 }
@@ -400,6 +405,7 @@ int table_writer_finish(struct table_writer *writer, const struct table_info *la
     buf_clear(&writer->image);
     array_clear(&writer->hashes);
     writer->partition_start = 0;
+    writer->widest_gap = (struct key_gap){0};
     *info = (struct table_info){.kind = info->kind};
     return err;
 }

@@ -59,7 +59,7 @@ struct cache {
     uint64_t shard_count, shard_bytes;
     _Atomic uint64_t lent_bytes;
     struct bucket *buckets;
-    _Atomic uint64_t missed[MISSES_KEPT]; /* hashes of regions; a race here costs only speed */
+    _Atomic uint64_t missed[MISSES_KEPT]; /* regions with their counts; a race costs only speed */
     struct shard shards[MAX_SHARDS];
 };
 
@@ -286,6 +286,7 @@ void cache_forget(struct cache *cache, struct cache_key key)
 
 bool cache_note_miss(struct cache *cache, struct cache_key region)
 {
+    enum { MISSES_TO_PAY = 3 };
     struct shard *shard = lock_shard(cache, region);
     bool is_full = used_bytes(shard) > shard->limit_bytes - shard->limit_bytes / 8;
     lock_release(&shard->lock);
@@ -293,9 +294,13 @@ bool cache_note_miss(struct cache *cache, struct cache_key region)
     uint64_t hash = hash_of(region);
     _Atomic uint64_t *place =
         &cache->missed[(hash >> 32) % (is_full ? MISSES_KEPT_WHEN_FULL : MISSES_KEPT)];
-    bool is_second = *place == hash;
-    *place = is_second ? 0 : hash;
-    return is_second;
+    uint64_t mark = hash * MISSES_TO_PAY, earlier = *place - mark;
+
+    if (earlier >= MISSES_TO_PAY)
+        earlier = 0; /* the place had another region */
+    bool pays = earlier + 1 == MISSES_TO_PAY;
+    *place = pays ? 0 : mark + earlier + 1;
+    return pays;
 }
 
 void cache_stats(struct cache *cache, struct cache_stats *stats_out)

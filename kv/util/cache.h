@@ -41,9 +41,10 @@ struct cache_block *cache_add(struct cache *cache, struct cache_key key, struct 
 bool cache_has_any_edition(struct cache *cache, struct cache_key key);
 void cache_forget(struct cache *cache, struct cache_key key);
 
-/* Notes a miss within a region, which the caller names as it would a block. Returns true if another
- * miss fell there lately, so that reading the whole region is likely to pay. A full cache remembers
- * far fewer misses, since there the region would push out other blocks. */
+/* Notes a miss within a region, which the caller names as it would a block. Returns true if two
+ * others fell there lately, so that reading the whole region is likely to pay. One would not show
+ * that: a single stat misses a name, and then an inode nearby. A full cache remembers far fewer
+ * misses, since there the region would push out other blocks. */
 bool cache_note_miss(struct cache *cache, struct cache_key region);
 
 struct slice cache_bytes(const struct cache_block *block);

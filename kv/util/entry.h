@@ -50,6 +50,18 @@ static inline int entry_compare(const struct entry *a, const struct entry *b)
     return slice_compare(a->key, b->key) ?: (a->seq < b->seq) - (a->seq > b->seq);
 }
 
+/* A key's first eight bytes as a number, padded with zeros. It never falls as keys rise. */
+static inline uint64_t key_word(struct slice key)
+{
+    uint64_t word = 0;
+
+    if (key.len >= sizeof word)
+        return load_be64(key.data);
+    for (size_t i = 0; i < sizeof word; i++)
+        word = word << 8 | (i < key.len ? key.data[i] : 0);
+    return word;
+}
+
 static inline bool key_is_reserved(struct slice key)
 {
     return key.len && key.data[0] == KV_RESERVED_PREFIX;

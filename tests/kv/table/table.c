@@ -316,8 +316,8 @@ Test(table, gets_in_any_order_read_whole_regions_and_damage_there_costs_only_its
     for (size_t i = 0; i < COUNT_OF(strides); i++) {
         uint64_t before = simdisk_count(shelf.disk, SIMDISK_READ);
         cr_assert_eq(get_numbered(KEYS, strides[i]), 0);
-        /* The index, one block, and the region. */
-        cr_assert_eq(simdisk_count(shelf.disk, SIMDISK_READ) - before, 3);
+        /* The index, two blocks, and the region. */
+        cr_assert_eq(simdisk_count(shelf.disk, SIMDISK_READ) - before, 4);
     }
 
     simdisk_flip(shelf.disk, table_name(TABLE_KEYS, 1).text, 40 * KIB, 0);
@@ -326,6 +326,41 @@ Test(table, gets_in_any_order_read_whole_regions_and_damage_there_costs_only_its
     simdisk_spoil(shelf.disk, table_name(TABLE_KEYS, 1).text, 40 * KIB);
     failed = get_numbered(KEYS, 37);
     cr_assert(failed > 0 && failed <= 10, "%u gets failed", failed);
+}
+
+static int get_text(const char *key)
+{
+    struct buf value = {0};
+    struct entry got;
+    struct lookup lookup = lookup_of(slice_of_text(key), SEQ_LATEST);
+    int found = table_get(shelf.tables[0], &lookup, &got, &value);
+    buf_free(&value);
+    return found;
+}
+
+Test(table, a_get_in_the_widest_gap_of_a_new_table_probes_nothing)
+{
+    const char *held[] = {"a", "bbbbbbbb1", "bbbbbbbb3", "z", "z\1", "zzzzzzzz5"};
+    const char *beside[] = {"b", "bbbbbbbb2", "bbbbbbbb4", "zz"},
+               *within[] = {"bbbbbbbc", "c", "yz"};
+    struct cache_stats before, after;
+    shelf_open(&shelf, MIB);
+    struct table_writer *writer = new_writer(TABLE_KEYS);
+    for (size_t i = 0; i < COUNT_OF(held); i++)
+        cr_assert_eq(table_writer_add(writer, &(struct entry){slice_of_text(held[i]), .seq = 1}),
+                     0);
+    finish_writer(writer);
+    table_writer_free(writer);
+
+    for (size_t i = 0; i < COUNT_OF(held); i++)
+        cr_assert_eq(get_text(held[i]), 1, "%s", held[i]);
+    for (size_t i = 0; i < COUNT_OF(beside); i++)
+        cr_assert_eq(get_text(beside[i]), 0, "%s", beside[i]);
+    cache_stats(shelf.env.cache, &before);
+    for (size_t i = 0; i < COUNT_OF(within); i++)
+        cr_assert_eq(get_text(within[i]), 0, "%s", within[i]);
+    cache_stats(shelf.env.cache, &after);
+    cr_assert_eq(after.hits + after.misses, before.hits + before.misses);
 }
 
 Test(table, reading_ahead_into_an_unreadable_block_costs_no_entry_before_it)

@@ -149,11 +149,11 @@ Test(cache_threads, gives_the_right_blocks_while_evicting)
     cache_free(cache);
 }
 
-/* Misses twice in each of many regions, in rounds. Returns how often that was noticed. */
-static unsigned second_misses_noticed(struct cache *cache, uint64_t first)
+/* Misses three times in each of many regions, in rounds. Returns how often that was noticed. */
+static unsigned repeated_misses_noticed(struct cache *cache, uint64_t first)
 {
     unsigned noticed = 0;
-    for (unsigned round = 0; round < 2; round++)
+    for (unsigned round = 0; round < 3; round++)
         for (uint64_t region = first; region < first + 64; region++)
             noticed += cache_note_miss(cache, (struct cache_key){.file = 9, .offset = region});
     return noticed;
@@ -162,12 +162,13 @@ static unsigned second_misses_noticed(struct cache *cache, uint64_t first)
 Test(cache, scattered_misses_count_as_repeated_only_while_there_is_room)
 {
     struct cache *cache = new_cache(MIB);
-    cr_assert_geq(second_misses_noticed(cache, 0), 32);
+    cr_assert_geq(repeated_misses_noticed(cache, 0), 32);
     for (uint64_t n = 0; n < 2 * MIB / BLOCK_BYTES; n++)
         cache_release(add_block(cache, n, CACHE_ORDINARY));
-    cr_assert_leq(second_misses_noticed(cache, 1000), 2);
+    cr_assert_leq(repeated_misses_noticed(cache, 1000), 2);
 
     struct cache_key region = {.file = 10};
+    cr_assert_not(cache_note_miss(cache, region));
     cr_assert_not(cache_note_miss(cache, region));
     cr_assert(cache_note_miss(cache, region));
     cache_free(cache);
