@@ -143,9 +143,12 @@ static int serve(struct process *process, struct why *why)
     snapdir_mount_prepare(server);
     remounts_notice(server);
     pushes_follow_settings(&process->commands.pushes, server);
+    colocation_start(&process->daemon.colocation);
     err = pool_start(server, leader_serve);
-    if (err)
+    if (err) {
+        colocation_stop(&process->daemon.colocation);
         return why_set(why, err, "cannot start a thread: %s", strerror(-err));
+    }
     snapdir_mount_start(server);
     server->config->ready(server->config->context);
 
@@ -159,6 +162,7 @@ static int serve(struct process *process, struct why *why)
     store_source_shut(process->daemon.source); /* so that no thread waits for the replica */
     aside_end(server->daemon);
     pool_stop(server->daemon);
+    colocation_stop(&process->daemon.colocation);
     return 0;
 }
 

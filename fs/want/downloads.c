@@ -256,9 +256,10 @@ static void queue(struct downloads *downloads, struct download terms)
 
     unsigned *count = &downloads->thread_count;
     if (downloads->may_have_threads && *count < DOWNLOAD_THREADS &&
-        *count < downloads->running_count + downloads->queued_count &&
-        pthread_create(&downloads->threads[*count], NULL, run_downloads, downloads) == 0)
-        ++*count;
+        *count < downloads->running_count + downloads->queued_count) {
+        io_will_block(downloads->io); /* so that the new thread inherits no colocation */
+        *count += pthread_create(&downloads->threads[*count], NULL, run_downloads, downloads) == 0;
+    }
     pthread_cond_signal(&downloads->has_work);
 }
 

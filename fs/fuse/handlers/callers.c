@@ -10,17 +10,15 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include "fs/fuse/util/proc.h"
+
 /* ---- Administrators ---- */
 
 /* Returns 0 if /proc does not show the caller under the number that the request has: when it is
  * outside the daemon's PID namespace, or when /proc belongs to another. */
 static pid_t thread_of(struct request *req)
 {
-    char own[16] = "";
-
-    if (readlink("/proc/self", own, sizeof own - 1) <= 0 || strtol(own, NULL, 10) != getpid())
-        return 0;
-    return (pid_t)req->header->pid;
+    return proc_is_own() ? (pid_t)req->header->pid : 0;
 }
 
 static uint64_t effective_capabilities(pid_t thread)

@@ -19,6 +19,7 @@ bool reply(struct request *req, int err, const void *body, size_t len)
     /* While the kernel copies a long reply, another worker should take the next request. */
     if (bytes.len < LONG_WORK_BYTES)
         pool_resume();
+    req->replied_ns = io_now_ns(req->server->daemon->io);
     return protocol_send(req->server->device, req->header->unique, err, bytes) == 0;
 }
 

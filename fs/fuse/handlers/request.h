@@ -4,15 +4,13 @@
 #include "base/codec.h"
 #include "fs/fuse/mount/pool.h"
 
-/* Copying and checksumming this much takes longer than waking another thread. */
-enum { LONG_WORK_BYTES = 128 << 10 };
-
 struct request {
     struct server *server;
     const struct fuse_in_header *header; /* names the inode, and the caller's user and thread */
     const void *body;                    /* laid out as linux/fuse.h says for the opcode */
     uint8_t *scratch;                    /* the worker's */
     int err;                             /* that the reply carried */
+    uint64_t replied_ns; /* just before the reply, after which the client may have had this core */
 
     /* What the request's node stands for: see nodes.h. `fs` is NULL if that is no inode. */
     struct fs *fs;

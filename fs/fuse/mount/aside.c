@@ -207,6 +207,7 @@ void aside_add(struct worker *worker, struct attempt *attempt)
     struct aside *aside = &server->daemon->aside;
     uint64_t next_look_ns = 0;
 
+    colocation_leave(worker);
     aside->waited_requests++;
     if (protocol_write_back_bytes(attempt->header))
         fs_want_persist(attempt->want);

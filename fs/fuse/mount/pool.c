@@ -166,6 +166,7 @@ void pool_on_block(void *unused)
     (void)unused;
     if (!self || !self->worker.is_leader)
         return;
+    colocation_leave(&self->worker);
     lock_acquire(&self->pool->lock);
     hand_over_lead(self->pool);
     lock_release(&self->pool->lock);
@@ -178,12 +179,14 @@ void pool_resume(void)
     lock_acquire(&self->pool->lock);
     take_lead(self->pool);
     lock_release(&self->pool->lock);
+    colocation_follow(&self->worker);
 }
 
 int pool_begin_kernel_wait(void)
 {
     struct worker_pool *pool = self->pool;
 
+    colocation_leave(&self->worker);
     lock_acquire(&pool->lock);
     int err = pool->stopping ? -ENOTCONN : 0;
     if (!err && pool->threads == pool->waiting_on_kernel + 1)
@@ -267,6 +270,7 @@ static void work_for(struct worker_pool *pool, struct lead *lead, struct pool_ta
     while (self->worker.is_leader) {
         lock_release(&pool->lock);
         pool->work(&self->worker);
+        colocation_leave(&self->worker);
         lock_acquire(&pool->lock);
         if (self->worker.is_leader)
             vacate_lead(pool);

@@ -13,8 +13,10 @@ struct worker {
     struct server *server; /* the mount that it works for */
     bool is_leader;        /* any call that may block can clear this */
     bool may_poll;         /* the daemon has more than one core */
-    uint8_t *inbox;        /* INBOX_BYTES, aligned to FS_BLOCK, for reading a request into */
-    uint8_t *scratch;      /* REQUEST_MAX_BYTES, aligned likewise, for building a reply */
+    bool is_colocated;     /* with its client, on `core`: see colocation.h */
+    int core;
+    uint8_t *inbox;   /* INBOX_BYTES, aligned to FS_BLOCK, for reading a request into */
+    uint8_t *scratch; /* REQUEST_MAX_BYTES, aligned likewise, for building a reply */
     struct write_back write_back;
     unsigned fetches_to_skip; /* READs to serve without a fetch, since the device was slow */
 };

@@ -8,6 +8,7 @@
 #include "fs/fuse/daemon.h"
 #include "fs/fuse/mount/arrivals.h"
 #include "fs/fuse/mount/aside.h"
+#include "fs/fuse/mount/colocation.h"
 #include "fs/fuse/mount/gate.h"
 #include "fs/fuse/mount/pages.h"
 #include "fs/fuse/mount/remounts.h"
@@ -26,6 +27,7 @@ struct daemon {
     struct snapdir *snapdir;   /* NULL unless the live mount has one */
     bool evicts;               /* the store did so, or had done so, when it was opened */
     struct aside aside;
+    struct colocation colocation;
     struct gate gate;
     struct traffic traffic;
 };

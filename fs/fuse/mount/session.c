@@ -240,7 +240,7 @@ int session_start(struct server *server, struct why *why)
         return why_set(why, -errno, "cannot poll /dev/fuse: %s", strerror(errno));
 
     /* The kernel gives FUSE 128 KiB of read-ahead. */
-    set_bdi(server, "read_ahead_kb", 2048);
+    set_bdi(server, "read_ahead_kb", 4096);
     if (server->is_snapshot)
         return 0; /* it must not take a share of the machine's dirty pages */
 

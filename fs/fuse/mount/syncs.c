@@ -61,9 +61,9 @@ static void answer(struct server *server, const struct sync_round *round, int er
 
     for (size_t i = 0; i < round->count; i++) {
         const struct sync_request *request = &round->requests[i];
-        protocol_send(server->device, request->unique, err, (struct slice){0});
         traffic_count(&daemon->traffic, OPERATION_FSYNC, err,
                       io_now_ns(daemon->io) - request->began_ns);
+        protocol_send(server->device, request->unique, err, (struct slice){0});
     }
 }
 

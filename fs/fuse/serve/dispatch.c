@@ -129,7 +129,7 @@ static bool attempt_request(struct worker *worker, struct attempt *attempt)
 
     if (route->operation != UNCOUNTED)
         traffic_count(&daemon->traffic, route->operation, req.err,
-                      io_now_ns(daemon->io) - attempt->began_ns);
+                      (req.replied_ns ?: io_now_ns(daemon->io)) - attempt->began_ns);
     if (route->operation == OPERATION_WRITE && !req.err)
         daemon->traffic.written_bytes += ((const struct fuse_write_in *)req.body)->size;
     return true;

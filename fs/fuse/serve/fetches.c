@@ -38,7 +38,7 @@ static void finish(struct fetches *fetches, unsigned slot)
     struct request req = request_of(worker, &fetch->request.header);
     reply(&req, 0, bytes_of(worker, slot), fetch->request.body.size);
     arrivals_note_answer(worker, &fetch->request.header);
-    uint64_t took_ns = io_now_ns(server->daemon->io) - fetch->began_ns;
+    uint64_t took_ns = req.replied_ns - fetch->began_ns;
     traffic_count(&server->daemon->traffic, OPERATION_READ, 0, took_ns);
     if (took_ns > SLOW_NS)
         worker->fetches_to_skip = READS_TO_SKIP_IF_SLOW;

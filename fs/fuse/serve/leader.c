@@ -2,6 +2,7 @@
  * then polls the device a moment for the next one before it parks. */
 #include "fs/fuse/serve/leader.h"
 
+#include <poll.h>
 #include <sched.h>
 #include <sys/eventfd.h>
 
@@ -11,6 +12,7 @@
 enum {
     POLL_NS = 150000, /* a client that slept through a read takes this long to wake */
     FETCH_POLL_NS = 300000,
+    AWAIT_MS = 10, /* a timer that is due before the next tick would have to be set in hardware */
     LOOKS_PER_YIELD = 8, /* a yield takes as long as a look, and delays a request that comes */
 
     /* A request is read to this place in the inbox, so that the data of a WRITE starts on a block.
@@ -91,6 +93,15 @@ static bool poll_for_request(struct worker *worker)
     return has_come;
 }
 
+/* A colocated leader has its client's core, so polling would only keep the client from sending. */
+static bool await_request(struct worker *worker)
+{
+    struct pollfd device = {.fd = worker->server->device, .events = POLLIN};
+
+    return !worker->server->syncs.has_waiting && poll(&device, 1, AWAIT_MS) > 0 &&
+           read_request(worker);
+}
+
 /* Returns whether a request came into the inbox in time. */
 static bool receive(struct worker *worker, struct fetches *fetches)
 {
@@ -104,7 +115,11 @@ static bool receive(struct worker *worker, struct fetches *fetches)
         return true;
     if (fetches->in_flight)
         return false;
-    return receive_beside_syncs(worker) || (worker->is_leader && poll_for_request(worker));
+    if (receive_beside_syncs(worker))
+        return true;
+    if (worker->is_colocated)
+        return await_request(worker);
+    return worker->is_leader && poll_for_request(worker);
 }
 
 /* A READ or an FSYNC may be left to be answered later. */
@@ -112,6 +127,7 @@ static void serve_request(struct worker *worker, struct fetches *fetches)
 {
     const struct fuse_in_header *header = (const void *)(worker->inbox + REQUEST_OFFSET);
 
+    colocation_note_request(worker, header);
     if (syncs_join(worker, header) ||
         (header->opcode == FUSE_READ && fetches_start(fetches, header)))
         return;

@@ -11,6 +11,9 @@
 /* The most data that one request or reply carries. */
 enum { REQUEST_MAX_BYTES = 1 << 20 };
 
+/* Copying and checksumming this much takes longer than waking another thread. */
+enum { LONG_WORK_BYTES = 128 << 10 };
+
 /* Only this daemon changes the store, so the kernel may cache whatever it is told for ever. */
 enum { CACHE_FOREVER_S = INT32_MAX };
 

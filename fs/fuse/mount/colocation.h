@@ -1,0 +1,53 @@
+/* Colocation: the leader runs on the core of a lone client that sends one request after another.
+ * The two then take turns on that core, which is much faster than waking another core for each
+ * reply, and leaves that core free.
+ *
+ * The kernel wakes a client on its own core only if that core counts as idle. So a colocated leader
+ * runs as SCHED_IDLE, where any busy thread can starve it. A thread at the usual priority, the
+ * minder, restores a leader that makes no progress for a moment. It needs the right to raise a
+ * thread's priority, which an ordinary user lacks; without that right nothing is colocated. */
+#pragma once
+
+#include <pthread.h>
+#include <semaphore.h>
+#include <stdatomic.h>
+
+#include "fs/fuse/util/protocol.h"
+
+struct worker;
+
+/* Part of the daemon. It has no lock, since a starved leader must never hold the minder up. */
+struct colocation {
+    pthread_t minder;
+    bool has_minder;
+    sem_t call;             /* wakes the minder */
+    atomic_bool takes_call; /* the minder waits for that */
+    atomic_bool is_ending;
+
+    /* From the live mount's leader. */
+    atomic_int client;    /* the thread that sent the last request */
+    atomic_int credit;    /* rises while colocation would pay, and falls otherwise */
+    atomic_uint requests; /* shows progress */
+    atomic_int thread;    /* that is colocated, or 0 */
+
+    atomic_int core; /* from the minder: the client's, or negative to forbid colocation */
+
+    _Atomic uint64_t served; /* requests that a colocated leader has taken */
+};
+
+void colocation_start(struct colocation *colocation);
+
+/* Call it once no worker is left. */
+void colocation_stop(struct colocation *colocation);
+
+/* ---- A worker calls these for itself ---- */
+
+/* Tells of a request that this leader has read, and moves the leader as the minder advises. */
+void colocation_note_request(struct worker *worker, const struct fuse_in_header *header);
+
+/* Colocates a leader, or ends that, as the minder advises. */
+void colocation_follow(struct worker *worker);
+
+/* Gives the thread its usual priority and cores, if it is colocated. It must do so before it blocks
+ * or parks, and before it starts a thread, which would inherit both. */
+void colocation_leave(struct worker *worker);
