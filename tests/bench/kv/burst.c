@@ -1,6 +1,7 @@
 /* Bursty writes, in an open loop: uniform updates are due at fixed times, in peaks and valleys of
  * equal length. Latency runs from when a write was due, so a stall counts against every write that
- * queued behind it. */
+ * queued behind it. The client sleeps until `poll_ns` before a write is due, and then polls the
+ * clock. */
 #include <inttypes.h>
 #include <stdio.h>
 #include <sys/prctl.h>
@@ -24,12 +25,15 @@ static double microseconds(uint64_t ns)
 static struct second run_second(struct worker *worker, uint64_t start_ns, uint64_t rate,
                                 struct latency *all)
 {
+    uint64_t poll_ns = worker->bench->settings.poll_ns;
     struct latency own = {0};
 
     for (uint64_t i = 0; i < rate; i++) {
         uint64_t due_ns = start_ns + i * SECOND_NS / rate;
-        if (meter_now_ns() < due_ns)
-            meter_sleep_until(due_ns);
+        if (meter_now_ns() + poll_ns < due_ns)
+            meter_sleep_until(due_ns - poll_ns);
+        while (meter_now_ns() < due_ns)
+            continue;
         worker_put(worker, rng_below(&worker->rng, worker->bench->records));
         uint64_t ns = meter_now_ns() - due_ns;
         latency_add(&own, ns);

@@ -31,6 +31,7 @@ static const struct {
     {"peak_rate", offsetof(struct settings, peak_rate), 30000},
     {"valley_rate", offsetof(struct settings, valley_rate), 5000},
     {"phase_s", offsetof(struct settings, phase_s), 5},
+    {"poll_ns", offsetof(struct settings, poll_ns), 1},
 };
 
 /* ---- Arguments ---- */

@@ -216,8 +216,18 @@ run_burst() {
         "$(calc 0 "$(figure "burst-$1" burst stalled_seconds)")"
 }
 
+# Usage: judge_p99 RUN PEERS_RUN CASE
+judge_p99() {
+    local lower
+
+    [[ -e $1 && -e $2 ]] || return 0
+    lower=$(ratio "burst-$2" "burst-$1" burst p99_us)
+    judge "Bursty writes: $3" "$(ms "burst-$1" p99_us), $(factor "$lower") lower than RocksDB's" \
+        "10 × lower" "$lower >= 10"
+}
+
 case_burst() {
-    local plotted=() seconds=${BURST_SHALEFS:-600} lower stalls
+    local plotted=() seconds=${BURST_SHALEFS:-600} stalls
     local logged=shalefs-with-values-in-the-log
 
     run_burst shalefs shalefs "$seconds"
@@ -228,19 +238,16 @@ case_burst() {
     run_burst LevelDB leveldb "${BURST_LEVELDB:-0}"
     run_burst no-engine floor "${BURST_FLOOR:-10}"
     gnuplot -e "svg='$results/latency.svg'; runs='${plotted[*]}'" "$here/latency.gnuplot"
+    run_burst shalefs-polling shalefs "${BURST_POLLING:-30}" poll_ns=1G
+    run_burst RocksDB-polling rocksdb "${BURST_POLLING:-30}" poll_ns=1G
 
     [[ -e shalefs ]] || return 0
     stalls=$(calc 0 "$(figure burst-shalefs burst stalled_seconds)")
     judge "Bursty writes: stalls of 100 ms" "in $stalls of $seconds seconds" "none in 10 minutes" \
         "$stalls == 0 && $seconds >= 600"
-    [[ -e RocksDB ]] || return 0
-    lower=$(ratio burst-RocksDB burst-shalefs burst p99_us)
-    judge "Bursty writes: p99" "$(ms burst-shalefs p99_us), $(factor "$lower") lower than RocksDB's" \
-        "10 × lower" "$lower >= 10"
-    [[ -e $logged ]] || return 0
-    lower=$(ratio burst-RocksDB "burst-$logged" burst p99_us)
-    judge "Bursty writes: p99, values in the log" \
-        "$(ms "burst-$logged" p99_us), $(factor "$lower") lower than RocksDB's" "10 × lower" "$lower >= 10"
+    judge_p99 shalefs RocksDB p99
+    judge_p99 "$logged" RocksDB "p99, values in the log"
+    judge_p99 shalefs-polling RocksDB-polling "p99, with a client that never sleeps"
 }
 
 # ---- Each technique, on and off ----

@@ -12,7 +12,7 @@ struct settings {
     uint64_t clients;
     uint64_t run_ms;        /* of a YCSB workload */
     uint64_t written_bytes; /* by a workload of updates */
-    uint64_t burst_s, peak_rate, valley_rate, phase_s;
+    uint64_t burst_s, peak_rate, valley_rate, phase_s, poll_ns;
 };
 
 struct bench {

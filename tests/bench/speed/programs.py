@@ -105,8 +105,9 @@ def pgbench(fs: Subject) -> Rows:
 
 
 def group_programs(fs: Subject) -> Rows:
-    if not isinstance(fs, Floor):  # it keeps no contents
-        yield from source_tree(fs)
+    fs.keep_contents()
+    yield from source_tree(fs)
+    if not isinstance(fs, Floor):  # its commits would wait for no disk
         yield from sqlite(fs)
 
 

@@ -1,4 +1,5 @@
 """The filesystems under test. Each lives in a directory of its own, and serves `dir`."""
+import mmap
 import os
 import shutil
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 
 Word = str | int | Path
 TIME_LIMIT_S = 1800
+CACHED_MIB = 1280  # more than any row brings into the page cache
 
 
 def run(*command: Word, cwd: Path | None = None) -> str:
@@ -40,6 +42,12 @@ def mount_image(image: Path, where: Path, options: str) -> None:
         run("losetup", "--detach", device)  # the kernel waits with that until the unmount
 
 
+def touch_free_memory(mib: float) -> None:
+    """A hypervisor may take a guest's free pages back, and the next use of each then costs it a
+    fault. That slows a cold read threefold, or not at all, by which pages it happens to get."""
+    mmap.mmap(-1, round(mib * 2**20), mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
+
+
 @dataclass(frozen=True)
 class Setup:
     build: Path
@@ -51,7 +59,7 @@ class Subject:
     """The host filesystem itself."""
 
     scale: float = 1  # of the data that the workloads use; below 1, of their time too
-    as_user: tuple[str, ...] = ()  # goes before each command that uses the filesystem
+    as_user: tuple[str, ...] = ()  # goes before the daemon and each command that uses it
 
     def __init__(self, home: Path, setup: Setup) -> None:
         self.setup = setup
@@ -75,6 +83,7 @@ class Subject:
     def prepare(self) -> None:
         self.run("mkdir", self.work)
         self.settle()
+        touch_free_memory(CACHED_MIB * self.scale)
 
     def settle(self) -> None:
         self.run("sync", self.dir)
@@ -94,6 +103,10 @@ class Subject:
         Path("/proc/sys/vm/drop_caches").write_text("3")
         run("sync", self.dir.parent)
         self.smallfiles("walk", self.setup.build / "bench")  # pages the tool back in
+        touch_free_memory(CACHED_MIB * self.scale)
+
+    def keep_contents(self) -> None:
+        """For work that reads back what it wrote."""
 
     def smallfiles(self, verb: str, where: Path, *more: Word) -> float:
         return float(self.run(self.setup.build / "bench/speed/smallfiles", verb, where, *more))
@@ -122,7 +135,9 @@ class Daemon(Subject):
 
     def mount(self) -> None:
         words = [str(word) for word in (*self.as_user, *self.command())]
-        self.daemon = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        # In a session of its own, as when it detaches, since the kernel may schedule by session.
+        self.daemon = subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
+                                       start_new_session=True)
         while not is_mounted(self.dir):
             if self.daemon.poll() is not None:
                 sys.exit(f"{self.command()[0]} did not mount")
@@ -134,11 +149,26 @@ class Daemon(Subject):
 
 
 class Floor(Daemon):
+    switches: tuple[str, ...] = ()
+
     def command(self) -> list[Word]:
-        return [self.setup.build / "bench/speed/floorfs", self.dir]
+        return ["env", *self.switches, self.setup.build / "bench/speed/floorfs", self.dir]
 
     def remount(self) -> None:
         pass  # it keeps its names in memory
+
+    def keep_contents(self) -> None:
+        self.unmount()
+        self.switches += ("KEEP=1",)
+        self.mount()
+        self.prepare()
+
+
+class PinnedFloor(Floor):
+    """The floor and its clients on one core, which is the limit for one request after another."""
+
+    switches = ("SPIN_US=0",)
+    as_user = ("taskset", "--cpu-list", str(min(os.sched_getaffinity(0))))
 
 
 class Bindfs(Daemon):
@@ -248,7 +278,7 @@ class Aged(Shalefs):
 
 
 SUBJECTS: dict[str, type[Subject]] = {
-    "host": Subject, "floor": Floor, "bindfs": Bindfs, "fuse2fs": Fuse2fs, "btrfs": Btrfs,
-    "gocryptfs": Gocryptfs, "shalefs": Shalefs, "user": User, "writethrough": Writethrough,
-    "encrypted": Encrypted, "large": Large, "aged": Aged,
+    "host": Subject, "floor": Floor, "pinned": PinnedFloor, "bindfs": Bindfs, "fuse2fs": Fuse2fs,
+    "btrfs": Btrfs, "gocryptfs": Gocryptfs, "shalefs": Shalefs, "user": User,
+    "writethrough": Writethrough, "encrypted": Encrypted, "large": Large, "aged": Aged,
 }

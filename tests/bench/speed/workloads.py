@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from subjects import TIME_LIMIT_S, Floor, Shalefs, Subject, run
+from subjects import CACHED_MIB, TIME_LIMIT_S, Floor, Shalefs, Subject, run, touch_free_memory
 
 Rows = Iterator[tuple[str, float]]
 FILES = 20_000
@@ -91,6 +91,7 @@ def group_fio(fs: Subject) -> Rows:
     yield "rand-write-fsync-8", fio(fs, f"--rw=randwrite --bs=4k {own_files} --fsync=1 {runtime}")
     fs.run("rm", fs.work / "data")
     fs.settle()
+    touch_free_memory(CACHED_MIB)
     yield "append-4k", fio(fs, f"--filename=log --rw=write --bs=4k --size={shortened(fs, 512)}M "
                                "--end_fsync=1 --runtime=4")
 
