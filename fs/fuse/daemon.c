@@ -143,12 +143,9 @@ static int serve(struct process *process, struct why *why)
     snapdir_mount_prepare(server);
     remounts_notice(server);
     pushes_follow_settings(&process->commands.pushes, server);
-    colocation_start(&process->daemon.colocation);
     err = pool_start(server, leader_serve);
-    if (err) {
-        colocation_stop(&process->daemon.colocation);
+    if (err)
         return why_set(why, err, "cannot start a thread: %s", strerror(-err));
-    }
     snapdir_mount_start(server);
     server->config->ready(server->config->context);
 
@@ -162,7 +159,6 @@ static int serve(struct process *process, struct why *why)
     store_source_shut(process->daemon.source); /* so that no thread waits for the replica */
     aside_end(server->daemon);
     pool_stop(server->daemon);
-    colocation_stop(&process->daemon.colocation);
     return 0;
 }
 
@@ -205,6 +201,7 @@ static int mount_and_serve(struct process *process, struct why *why)
     process->mount_table = remounts_watch();
     prepare_waiting(server);
     grafts_start(&process->commands.grafts, server);
+    colocation_start(&process->daemon.colocation);
     err = serve(process, why);
     grafts_end(&process->commands.grafts);
     if (process->mount_table >= 0)
@@ -213,6 +210,7 @@ static int mount_and_serve(struct process *process, struct why *why)
     /* After a signal, the mount goes only when all is durable. fs_close() repeats any failure. */
     fs_sync(server->fs);
     session_end(server); /* first, since the path to a snapshot may lead through it */
+    colocation_stop(&process->daemon.colocation);
     snapshot_mounts_end(server->daemon);
     snapdir_mount_end(server->daemon);
     pushes_end(&process->commands.pushes);

@@ -5,6 +5,7 @@
 #include <dirent.h>
 #include <sched.h>
 #include <stdlib.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #include "fs/fuse/mount/pool.h"
@@ -17,6 +18,7 @@ enum {
     CREDIT_FOR_OVERLAP = 16, /* that a request loses if two cores would serve it better */
 
     TICK_US = 1000,
+    TICKS_PER_SCOUTING = 4,
     TICKS_PER_SWEEP = 16,
     REQUESTS_TO_PAY = 100, /* which gain as much as a starved tick loses */
     PAUSE_MAX_US = 1000000,
@@ -53,6 +55,23 @@ static void pin(int core)
     (void)sched_setaffinity(0, sizeof cores, &cores);
 }
 
+/* ---- Calls ---- */
+
+static void call(struct colocation_helper *helper)
+{
+    if (helper->takes_call && atomic_exchange(&helper->takes_call, false))
+        sem_post(&helper->call);
+}
+
+/* Returns false if the daemon is ending. */
+static bool await_call(const struct colocation *colocation, struct colocation_helper *helper)
+{
+    helper->takes_call = true;
+    while (!colocation->is_ending && sem_wait(&helper->call) != 0)
+        continue;
+    return !colocation->is_ending;
+}
+
 /* ---- The leader ---- */
 
 static int credit_for(const struct colocation *colocation, const struct fuse_in_header *header)
@@ -78,39 +97,39 @@ void colocation_note_request(struct worker *worker, const struct fuse_in_header 
     if (header->pid)
         colocation->client = (pid_t)header->pid;
     colocation->requests++;
-    if (credit >= CREDIT_TO_START && colocation->takes_call &&
-        atomic_exchange(&colocation->takes_call, false))
-        sem_post(&colocation->call);
+    if (credit >= CREDIT_TO_START)
+        call(&colocation->minder);
     colocation_follow(worker);
     if (worker->is_colocated)
         colocation->served++;
 }
 
+static bool lower_priority(struct colocation *colocation)
+{
+    int nobody = 0;
+
+    if (!atomic_compare_exchange_strong(&colocation->thread, &nobody, gettid()))
+        return false;
+    /* The minder may have stopped just before it could see the name. */
+    if (colocation->is_allowed && set_policy(0, SCHED_IDLE) == 0)
+        return true;
+    colocation->thread = 0;
+    return false;
+}
+
 void colocation_follow(struct worker *worker)
 {
     struct colocation *colocation = &worker->server->daemon->colocation;
-    int least_credit = worker->is_colocated ? 1 : CREDIT_TO_START, nobody = 0;
-    int core = colocation->core;
+    int least_credit = worker->is_colocated ? 1 : CREDIT_TO_START, core = colocation->core;
 
-    if (core < 0 || colocation->credit < least_credit || !worker->is_leader ||
-        worker->server->is_snapshot) {
+    if (!colocation->is_allowed || core < 0 || colocation->credit < least_credit ||
+        !worker->is_leader || worker->server->is_snapshot) {
         colocation_leave(worker);
-        return;
-    }
-    if (!worker->is_colocated) {
-        if (!atomic_compare_exchange_strong(&colocation->thread, &nobody, gettid()))
-            return;
-        if (colocation->core < 0) { /* the minder may have missed the name */
-            colocation->thread = 0;
-            return;
-        }
+    } else if (worker->is_colocated ? worker->core != core : lower_priority(colocation)) {
         worker->is_colocated = true;
-        worker->core = NO_CORE;
-        (void)set_policy(0, SCHED_IDLE);
-    }
-    if (worker->core != core)
+        worker->core = core;
         pin(core);
-    worker->core = core;
+    }
 }
 
 void colocation_leave(struct worker *worker)
@@ -122,16 +141,23 @@ void colocation_leave(struct worker *worker)
     worker->server->daemon->colocation.thread = 0;
 }
 
-/* ---- The minder ---- */
+/* ---- The scout ---- */
 
-/* Returns the core on which a thread last ran, if the daemon may use it, and otherwise NO_CORE. */
-static int core_of(pid_t thread)
+static void *run_scout(void *context)
 {
-    int core = proc_core_of(thread);
-    cpu_set_t cores;
+    struct colocation *colocation = context;
 
-    return core >= 0 && get_usual_cores(&cores) && CPU_ISSET((size_t)core, &cores) ? core : NO_CORE;
+    while (await_call(colocation, &colocation->scout)) {
+        int core = proc_core_of(colocation->client);
+        cpu_set_t cores;
+        bool is_usable = core >= 0 && get_usual_cores(&cores) && CPU_COUNT(&cores) > 1 &&
+                         CPU_ISSET((size_t)core, &cores);
+        colocation->core = is_usable ? core : NO_CORE;
+    }
+    return NULL;
 }
+
+/* ---- The minder ---- */
 
 /* Restores every thread that runs as SCHED_IDLE, but for `spared`. io_uring starts threads of its
  * own, which inherit that from a colocated leader. */
@@ -152,77 +178,97 @@ static uint64_t mind(struct colocation *colocation, DIR *threads)
     uint64_t served_before = colocation->served;
     unsigned requests = colocation->requests - 1;
 
-    for (unsigned ticks = 1; requests != colocation->requests && colocation->credit > 0; ticks++) {
+    colocation->core = NO_CORE;
+    colocation->is_allowed = true;
+    for (unsigned ticks = 0; requests != colocation->requests && colocation->credit > 0; ticks++) {
         requests = colocation->requests;
-        colocation->core = core_of(colocation->client);
-        if (ticks % TICKS_PER_SWEEP == 0)
+        if (ticks % TICKS_PER_SCOUTING == 0)
+            call(&colocation->scout);
+        if (ticks % TICKS_PER_SWEEP == TICKS_PER_SWEEP - 1)
             sweep(threads, colocation->thread);
         usleep(TICK_US);
     }
-    colocation->core = NO_CORE;
+    colocation->is_allowed = false;
     for (; colocation->thread; usleep(TICK_US))
         sweep(threads, 0);
     sweep(threads, 0);
     return colocation->served - served_before;
 }
 
-/* Returns false if the daemon is ending. */
-static bool await_call(struct colocation *colocation, unsigned pause_us)
+/* Leaving SCHED_IDLE takes the right to lower one's nice value, which this tries. Whoever gave the
+ * daemon another policy or a higher priority has reasons of their own. */
+static bool may_colocate(void)
+{
+    int niceness = getpriority(PRIO_PROCESS, 0);
+
+    return sched_getscheduler(getpid()) == SCHED_OTHER && niceness >= 0 &&
+           setpriority(PRIO_PROCESS, 0, niceness - 1) == 0 &&
+           setpriority(PRIO_PROCESS, 0, niceness) == 0;
+}
+
+/* Only the daemon's end cuts it short, since the minder takes no call meanwhile. */
+static void pause_minder(struct colocation *colocation, unsigned pause_us)
 {
     struct timespec until;
 
     clock_gettime(CLOCK_MONOTONIC, &until);
     uint64_t ns = (uint64_t)until.tv_nsec + (uint64_t)pause_us * 1000;
     until = (struct timespec){until.tv_sec + (time_t)(ns / SECOND_NS), (long)(ns % SECOND_NS)};
-    (void)sem_clockwait(&colocation->call, CLOCK_MONOTONIC, &until);
-    colocation->takes_call = true;
-    while (!colocation->is_ending && sem_wait(&colocation->call) != 0)
-        continue;
-    return !colocation->is_ending;
-}
-
-/* Whoever gave the daemon another policy has reasons of their own. */
-static bool has_usual_policy(void)
-{
-    return sched_getscheduler(getpid()) == SCHED_OTHER;
-}
-
-/* Tries on the calling thread, which is left as SCHED_IDLE if the answer is no. */
-static bool may_raise_priority(void)
-{
-    return has_usual_policy() && set_policy(0, SCHED_IDLE) == 0 && set_policy(0, SCHED_OTHER) == 0;
+    (void)sem_clockwait(&colocation->minder.call, CLOCK_MONOTONIC, &until);
 }
 
 /* On a busy machine each try starves the leader for a tick, so tries that do not pay grow rare. */
 static void *run_minder(void *context)
 {
     struct colocation *colocation = context;
+    DIR *threads = opendir("/proc/self/task");
+    unsigned pause_us = 0;
 
-    pthread_setname_np(pthread_self(), "shalefs-minder");
-    DIR *threads = proc_is_own() && may_raise_priority() ? opendir("/proc/self/task") : NULL;
     if (!threads)
         return NULL;
-    for (unsigned pause_us = 0; await_call(colocation, pause_us);) {
-        bool has_paid = has_usual_policy() && mind(colocation, threads) >= REQUESTS_TO_PAY;
-        pause_us =
-            has_paid ? pause_us / 4 : (unsigned)min_u64(2 * pause_us + TICK_US, PAUSE_MAX_US);
+    while (await_call(colocation, &colocation->minder)) {
+        bool has_paid = may_colocate() && mind(colocation, threads) >= REQUESTS_TO_PAY;
+        pause_us = has_paid ? pause_us / 4 : 2 * pause_us + TICK_US;
+        pause_us = (unsigned)min_u64(pause_us, PAUSE_MAX_US);
+        pause_minder(colocation, pause_us);
     }
     closedir(threads);
     return NULL;
 }
 
+/* ---- Starting and stopping ---- */
+
+static void start_helper(struct colocation *colocation, struct colocation_helper *helper,
+                         void *(*run)(void *colocation), const char *name)
+{
+    sem_init(&helper->call, 0, 0);
+    helper->is_started = pthread_create(&helper->thread, NULL, run, colocation) == 0;
+    if (helper->is_started)
+        pthread_setname_np(helper->thread, name);
+    else
+        sem_destroy(&helper->call);
+}
+
+static void stop_helper(struct colocation_helper *helper)
+{
+    if (!helper->is_started)
+        return;
+    sem_post(&helper->call);
+    pthread_join(helper->thread, NULL);
+    sem_destroy(&helper->call);
+}
+
 void colocation_start(struct colocation *colocation)
 {
-    colocation->core = NO_CORE;
-    sem_init(&colocation->call, 0, 0);
-    colocation->has_minder = pthread_create(&colocation->minder, NULL, run_minder, colocation) == 0;
+    if (!proc_is_own())
+        return;
+    start_helper(colocation, &colocation->scout, run_scout, "shalefs-scout");
+    start_helper(colocation, &colocation->minder, run_minder, "shalefs-minder");
 }
 
 void colocation_stop(struct colocation *colocation)
 {
     colocation->is_ending = true;
-    sem_post(&colocation->call);
-    if (colocation->has_minder)
-        pthread_join(colocation->minder, NULL);
-    sem_destroy(&colocation->call);
+    stop_helper(&colocation->minder); /* first, since it calls the scout */
+    stop_helper(&colocation->scout);
 }

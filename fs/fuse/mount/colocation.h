@@ -16,28 +16,35 @@
 
 struct worker;
 
+/* A thread that waits to be called. */
+struct colocation_helper {
+    pthread_t thread;
+    bool is_started;
+    sem_t call;
+    atomic_bool takes_call; /* it has nothing to do */
+};
+
 /* Part of the daemon. It has no lock, since a starved leader must never hold the minder up. */
 struct colocation {
-    pthread_t minder;
-    bool has_minder;
-    sem_t call;             /* wakes the minder */
-    atomic_bool takes_call; /* the minder waits for that */
+    struct colocation_helper minder;
+    /* Finds the client's core. That may wait for the client, and so for a starved leader. */
+    struct colocation_helper scout;
     atomic_bool is_ending;
 
     /* From the live mount's leader. */
-    atomic_int client;    /* the thread that sent the last request */
-    atomic_int credit;    /* rises while colocation would pay, and falls otherwise */
-    atomic_uint requests; /* shows progress */
-    atomic_int thread;    /* that is colocated, or 0 */
-
-    atomic_int core; /* from the minder: the client's, or negative to forbid colocation */
-
+    atomic_int client;       /* the thread that sent the last request */
+    atomic_int credit;       /* rises while colocation would pay, and falls otherwise */
+    atomic_uint requests;    /* shows progress */
+    atomic_int thread;       /* that is colocated, or 0 */
     _Atomic uint64_t served; /* requests that a colocated leader has taken */
+
+    atomic_bool is_allowed; /* from the minder */
+    atomic_int core;        /* from the scout; negative if it is unknown or out of reach */
 };
 
 void colocation_start(struct colocation *colocation);
 
-/* Call it once no worker is left. */
+/* Call it once no worker is left, and no client can be waiting for the live mount. */
 void colocation_stop(struct colocation *colocation);
 
 /* ---- A worker calls these for itself ---- */

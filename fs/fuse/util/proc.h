@@ -8,5 +8,5 @@
  * another PID namespace. */
 bool proc_is_own(void);
 
-/* Returns the core on which a thread last ran, or -1. It allocates no memory. */
+/* Returns the core on which a thread last ran, or -1. It waits while that thread is in execve. */
 int proc_core_of(pid_t thread);

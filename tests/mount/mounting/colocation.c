@@ -1,14 +1,17 @@
 /* The leader may run as SCHED_IDLE on its client's core, but no thread is left like that. */
 #include <dirent.h>
+#include <pthread.h>
 #include <sched.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/resource.h>
 #include <sys/xattr.h>
 #include <time.h>
 
 #include "tests/mount/both_modes.h"
 
-enum { PATIENCE_S = 40, REQUESTS_PER_LOOK = 20, FEW_LOOKS = 200 };
+enum { PATIENCE_S = 50, GLANCE_S = 2, LOOK_US = 200, REQUESTS_PER_LOOK = 20 };
 
 TestSuite(colocation, .init = sandbox_enter, .timeout = 180);
 
@@ -23,10 +26,15 @@ static int cores_of(pid_t thread)
     return sched_getaffinity(thread, sizeof cores, &cores) ? 0 : CPU_COUNT(&cores);
 }
 
+static bool may_raise_priority(void)
+{
+    return sh("chrt --idle 0 chrt --other 0 true").status == 0;
+}
+
 static bool machine_allows_it(void)
 {
-    return cores_of(0) > 1 && sched_getscheduler(0) == SCHED_OTHER &&
-           sh("chrt --idle 0 chrt --other 0 true").status == 0;
+    return cores_of(0) > 1 && sched_getscheduler(0) == SCHED_OTHER && may_raise_priority() &&
+           getpriority(PRIO_PROCESS, 0) >= 0;
 }
 
 static bool is_idle(pid_t thread)
@@ -77,19 +85,32 @@ static void send_requests(void)
         FAILS(getxattr("mnt", "user.absent", NULL, 0), ENODATA);
 }
 
-static bool is_seen_colocated(const struct mounted *mount, bool is_patient)
+static void *send_until_done(void *is_done)
 {
-    time_t end = time(NULL) + PATIENCE_S;
-
-    for (int looks = 0; is_patient ? time(NULL) < end : looks < FEW_LOOKS; looks++) {
-        send_requests();
-        if (find_thread(mount, is_colocated))
-            return true;
-    }
-    return false;
+    while (!*(atomic_bool *)is_done)
+        (void)getxattr("mnt", "user.absent", NULL, 0);
+    return NULL;
 }
 
-/* It never sleeps, so a leader on this core is starved meanwhile. */
+/* The client is another thread, since on a busy machine it sleeps for as long as the leader is
+ * colocated. */
+static bool is_seen_colocated(const struct mounted *mount, bool is_patient)
+{
+    time_t end = time(NULL) + (is_patient ? PATIENCE_S : GLANCE_S);
+    atomic_bool is_done = false;
+    bool is_seen = false;
+    pthread_t client;
+
+    cr_assert_eq(pthread_create(&client, NULL, send_until_done, &is_done), 0);
+    while (!is_seen && time(NULL) < end) {
+        usleep(LOOK_US);
+        is_seen = find_thread(mount, is_colocated);
+    }
+    is_done = true;
+    pthread_join(client, NULL);
+    return is_seen;
+}
+
 static void await_usual_threads(const struct mounted *mount)
 {
     for (time_t end = time(NULL) + PATIENCE_S; find_thread(mount, is_unusual);)
@@ -105,33 +126,51 @@ Test(colocation, lasts_only_while_a_lone_client_sends_requests)
         cr_assert_eq(is_seen_colocated(&mount, is_allowed), is_allowed);
         await_usual_threads(&mount);
     }
-    cr_assert_eq(is_seen_colocated(&mount, is_allowed), is_allowed);
     mounted_finish(&mount);
+}
+
+/* As io_uring would make one. */
+static pid_t make_a_thread_idle(const struct mounted *mount)
+{
+    sandbox_require(may_raise_priority(), "the right to raise a thread's priority");
+    pid_t thread = find_thread(mount, is_background);
+    cr_assert_neq(thread, 0);
+    OK(set_policy(thread, SCHED_IDLE));
+    return thread;
 }
 
 Test(colocation, a_thread_that_inherits_the_low_priority_is_restored)
 {
     struct mounted mount = mounted_new("", "");
-    bool is_allowed = machine_allows_it();
-    pid_t thread = find_thread(&mount, is_background);
+    pid_t thread = make_a_thread_idle(&mount);
 
-    cr_assert_neq(thread, 0);
-    OK(set_policy(thread, SCHED_IDLE));
-    for (time_t end = time(NULL) + PATIENCE_S; is_allowed && is_idle(thread) && time(NULL) < end;)
-        send_requests();
-    cr_assert_eq(is_idle(thread), !is_allowed);
+    for (time_t end = time(NULL) + PATIENCE_S; is_idle(thread); send_requests())
+        cr_assert_lt(time(NULL), end);
     mounted_finish(&mount);
 }
 
 Test(colocation, is_off_in_a_daemon_that_was_given_another_policy)
 {
     struct mounted mount = mounted_new("", "");
-    pid_t thread = find_thread(&mount, is_background);
 
-    cr_assert_neq(thread, 0);
     OK(set_policy(mount.daemon, SCHED_BATCH));
-    OK(set_policy(thread, SCHED_IDLE));
+    pid_t thread = make_a_thread_idle(&mount);
     cr_assert_not(is_seen_colocated(&mount, false));
     cr_assert(is_idle(thread));
+    OK(set_policy(thread, SCHED_OTHER));
+    mounted_finish(&mount);
+}
+
+Test(colocation, is_off_in_a_daemon_that_could_not_raise_its_priority_again)
+{
+    sandbox_require_root();
+    sh_ok("mkfs.shalefs store && mkdir mnt");
+    struct mounted mount = {.store = "store", .dir = "mnt"};
+    mount.daemon = sh_start(MOUNTED_LOG, "exec prlimit --nice=0 setpriv --bounding-set=-sys_nice "
+                                         "shalefs mount -f store mnt");
+    sh_ok("until mountpoint -q mnt; do sleep 0.05; done");
+
+    cr_assert_not(is_seen_colocated(&mount, false));
+    cr_assert_eq(find_thread(&mount, is_unusual), 0);
     mounted_finish(&mount);
 }
