@@ -103,11 +103,12 @@ delete_files() { rm -r mnt/old-* && sync mnt; }
 job_read-files() { time_us read_files; }
 job_read-large() { fio_us read_file mnt/file; }
 job_overwrite() { fio_us "${overwrite[@]}" --bs=4k --io_size=$((file_bytes / 2)) --end_fsync=1; }
+job_overwrite-warm() { job_overwrite >/dev/null && job_overwrite; }
 job_write-large() { fio_us write_file mnt/fresh "$file_bytes"; }
 job_create() { time_us create_files; }
 job_delete() { time_us delete_files; }
 
-readonly jobs=(read-files read-large overwrite write-large create delete)
+readonly jobs=(read-files read-large overwrite overwrite-warm write-large create delete)
 declare -A times
 
 # Usage: time_jobs with|without
@@ -147,7 +148,7 @@ case_kept() {
         without=$(median_us "without $job")
         report "Speed with $snapshots snapshots, against none: $job" \
             "$(share "$without" "$with"): $((with / 1000)) against $((without / 1000)) ms" \
-            "at least 90%" $((10 * without >= 9 * with))
+            "at least 95%" $((100 * without >= 95 * with))
     done
     rm -r with without
 }

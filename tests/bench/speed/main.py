@@ -26,7 +26,7 @@ GROUPS: dict[str, Callable[[Subject], workloads.Rows]] = {
     "programs": group_programs, "heavy": group_heavy,
 }
 USUAL_GROUPS = ["files", "mail", "fio", "untar", "programs", "burst"]
-USUAL_SUBJECTS = ["host", "floor", "bindfs", "gocryptfs", "btrfs", "shalefs", "user",
+USUAL_SUBJECTS = ["host", "floor", "pinned", "bindfs", "gocryptfs", "btrfs", "shalefs", "user",
                   "writethrough", "encrypted"]
 IN_NAMESPACE = "SHALEFS_BENCH_NAMESPACE"
 
@@ -38,6 +38,8 @@ def measure_once(group: str, name: str, setup: Setup, samples: report.Samples) -
         fs.prepare()
         for row, figure in GROUPS[group](fs):
             samples.setdefault(row, {}).setdefault(name, []).append(figure)
+            if name == "shalefs" and isinstance(fs, Shalefs):
+                samples[row].setdefault(report.OWN, []).append(100 * fs.take_own_share())
     finally:
         fs.unmount()
     shutil.rmtree(setup.scratch / name)
@@ -105,7 +107,7 @@ def main() -> int:
                 for name in args.subjects:
                     measure_once(group, name, setup, samples)
 
-    table = report.table(samples, args.subjects)
+    table = report.table(samples, args.subjects + [report.OWN] * ("shalefs" in args.subjects))
     print(table, end="")
     (setup.build / "bench/speed.md").write_text(table)
     report.write_json(samples, setup.build / "bench/speed.json")

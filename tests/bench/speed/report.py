@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 Samples = dict[str, dict[str, list[float]]]  # by row, then by subject
+OWN = "own %"  # among the subjects: the share of shalefs's CPU time that is not the kernel's
 PEERS = ("bindfs", "fuse2fs", "gocryptfs")
 
 # The share of shalefs's rate in the same run that a subject must keep, and the exceptions by row.

@@ -189,6 +189,7 @@ class Fuse2fs(Daemon):
 
 class Shalefs(Daemon):
     peak_kib = 0  # of its daemons that have ended
+    ticks = (0, 0)  # of this daemon in its own code and in the kernel, at the last look
 
     def format(self) -> None:
         self.run(self.setup.build / "mkfs.shalefs", self.backing)
@@ -201,6 +202,7 @@ class Shalefs(Daemon):
         self.peak_kib = max(self.peak_kib, self.proc_field("status", "VmHWM"))
         self.run(self.setup.build / "shalefs", "umount", self.dir)
         self.daemon.wait(TIME_LIMIT_S)
+        self.ticks = (0, 0)
 
     def return_space(self) -> None:
         self.run(self.setup.build / "shalefs", "gc", self.dir)
@@ -209,6 +211,13 @@ class Shalefs(Daemon):
     def proc_field(self, file: str, name: str) -> int:
         text = Path(f"/proc/{self.daemon.pid}/{file}").read_text()
         return int(text.partition(f"{name}:")[2].split()[0])
+
+    def take_own_share(self) -> float:
+        """The share of the daemon's CPU time that was not the kernel's, since it was last asked."""
+        fields = Path(f"/proc/{self.daemon.pid}/stat").read_text().rpartition(")")[2].split()
+        before, self.ticks = self.ticks, (int(fields[11]), int(fields[12]))
+        own, kernel = self.ticks[0] - before[0], self.ticks[1] - before[1]
+        return own / max(1, own + kernel)
 
     def cpu_ns(self) -> int:
         tasks = Path(f"/proc/{self.daemon.pid}/task").iterdir()
@@ -260,6 +269,14 @@ class Large(Shalefs):
     scale = 10
 
 
+class LargeHost(Subject):
+    scale = Large.scale
+
+
+class LargeFloor(Floor):
+    scale = Large.scale
+
+
 class Aged(Shalefs):
     """A store in which generations of files were made, overwritten and mostly deleted."""
 
@@ -281,4 +298,5 @@ SUBJECTS: dict[str, type[Subject]] = {
     "host": Subject, "floor": Floor, "pinned": PinnedFloor, "bindfs": Bindfs, "fuse2fs": Fuse2fs,
     "btrfs": Btrfs, "gocryptfs": Gocryptfs, "shalefs": Shalefs, "user": User,
     "writethrough": Writethrough, "encrypted": Encrypted, "large": Large, "aged": Aged,
+    "large-host": LargeHost, "large-floor": LargeFloor,
 }

@@ -91,7 +91,7 @@ def group_fio(fs: Subject) -> Rows:
     yield "rand-write-fsync-8", fio(fs, f"--rw=randwrite --bs=4k {own_files} --fsync=1 {runtime}")
     fs.run("rm", fs.work / "data")
     fs.settle()
-    touch_free_memory(CACHED_MIB)
+    touch_free_memory(shortened(fs, CACHED_MIB))
     yield "append-4k", fio(fs, f"--filename=log --rw=write --bs=4k --size={shortened(fs, 512)}M "
                                "--end_fsync=1 --runtime=4")
 
