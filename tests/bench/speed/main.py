@@ -7,6 +7,7 @@ with 1 if a target is missed.
 """
 import argparse
 import os
+import random
 import shutil
 import stat
 import sys
@@ -38,7 +39,7 @@ def measure_once(group: str, name: str, setup: Setup, samples: report.Samples) -
         fs.prepare()
         for row, figure in GROUPS[group](fs):
             samples.setdefault(row, {}).setdefault(name, []).append(figure)
-            if name == "shalefs" and isinstance(fs, Shalefs):
+            if name == "shalefs" and isinstance(fs, Shalefs) and report.ROWS[row].target:
                 samples[row].setdefault(report.OWN, []).append(100 * fs.take_own_share())
     finally:
         fs.unmount()
@@ -104,7 +105,8 @@ def main() -> int:
         for group in args.groups:
             for number in range(args.rounds):
                 print(f"{group}, round {number + 1} of {args.rounds}", file=sys.stderr)
-                for name in args.subjects:
+                # Removing one subject's files can slow the disk for the next.
+                for name in random.sample(args.subjects, len(args.subjects)):
                     measure_once(group, name, setup, samples)
 
     table = report.table(samples, args.subjects + [report.OWN] * ("shalefs" in args.subjects))
