@@ -18,6 +18,15 @@ struct clone {
     struct extent_writer writer;
 };
 
+/* A tiny file that is a piece is shared only whole, and with a file that a write would have given
+ * such a piece too. Copying it would cost a read of the log for each. */
+static bool shares_tiny_file(const struct fs_copy *copy, const struct inode *from,
+                             const struct inode *to)
+{
+    return !copy->from_offset && !copy->to_offset && copy->len >= from->size && !from->data.len &&
+           !to->size && !(to->flags & INODE_PREALLOCATED);
+}
+
 /* How much of the range can be shared. A part of a block can be shared only if nothing follows it
  * in either file, and an inline block cannot be. */
 static uint64_t shareable_bytes(const struct fs_copy *copy, const struct inode *from,
@@ -27,7 +36,7 @@ static uint64_t shareable_bytes(const struct fs_copy *copy, const struct inode *
     uint64_t len = min_u64(copy->len, left), to_end = copy->to_offset + len;
 
     if (from->size <= FS_INLINE_MAX || to_end <= FS_INLINE_MAX)
-        return 0;
+        return shares_tiny_file(copy, from, to) ? len : 0;
     if (from->data.len && copy->from_offset + len > inode_inline_start(from))
         return less_or_zero(inode_inline_start(from), copy->from_offset);
     return len == left && to_end >= to->size ? len : align_down(len, FS_BLOCK);

@@ -314,6 +314,10 @@ static bool pick_clone(struct op_picker *picker, const struct model *model, stru
     op->to_offset = one_in(picker, 3) ? op->offset : align_down(op->to_offset, unit) + within;
     if (one_in(picker, 2))
         op->len = pick_near(picker, (1 + rng_below(&picker->rng, 8)) * 16 * KIB);
+    if (model_find(model, op->ino)->attr.size <= FS_BLOCK && op->seed % 2) { /* as cp does */
+        op->offset = op->to_offset = 0;
+        op->len = FS_BLOCK;
+    }
     return true;
 }
 

@@ -55,6 +55,24 @@ Test(clones, read_no_contents)
     assert_gives(stats.read_bytes, before);
 }
 
+Test(clones, of_a_whole_tiny_file_share_its_piece_until_one_is_changed)
+{
+    enum { TINY = 700 };
+    rig.options.kv.triad_log = KV_DEFAULT;
+    remount();
+    uint64_t a = create_filled("a", TINY, NOISE), b = create("b"), c = create("c");
+    assert_gives(copy(a, 0, b, 0, TINY), 0);
+    assert_gives(copy(b, 0, c, 0, TINY), 0);
+    assert_gives(live_bytes(), TINY);
+    assert_gives(attr_of(c).allocated_bytes, attr_of(a).allocated_bytes);
+
+    store(b, TINY, 100, NOISE);
+    truncate_to(a, 0);
+    assert_gives(live_bytes(), TINY);
+    assert_gives(refcount_keys(rig.fs), 0);
+    check_and_empty();
+}
+
 Test(clones, stay_shared_through_a_defrag)
 {
     uint64_t file = create("file"), twin = create("twin");
