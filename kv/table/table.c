@@ -122,7 +122,8 @@ static int read_buffer_fill(struct read_buffer *buffer, struct table *table,
                             struct frame_place place)
 {
     uint64_t wanted_end = (uint64_t)place.offset + place.len;
-    if (buffer->table == table && place.offset >= buffer->start && wanted_end <= buffer->end)
+    if (buffer->bytes && buffer->table == table && place.offset >= buffer->start &&
+        wanted_end <= buffer->end)
         return 0;
 
     uint64_t start = align_down(place.offset, IO_BLOCK);
